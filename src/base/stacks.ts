@@ -1,0 +1,43 @@
+import { fileURLToPath } from 'node:url';
+
+/** Stands for hardstop's own code in a worker's stack traces. */
+export const WORKER_SCRIPT = 'hardstop:worker';
+
+const isFrame = (line: string): boolean => line.startsWith('    at ');
+
+function mapFrame(frame: string): string {
+  return frame.replace(
+    /((?:file:\/\/|\/|\w:\\)[^()]*):(\d+):(\d+)(?=\)?$)/,
+    (whole, file: string, line: string, column: string) => {
+      const entry = process
+        .getBuiltinModule('node:module')
+        .findSourceMap(file)
+        ?.findEntry(Number(line) - 1, Number(column) - 1);
+      if (!entry || !('originalSource' in entry) || !entry.originalSource) return whole;
+      const source = entry.originalSource.startsWith('file:')
+        ? fileURLToPath(entry.originalSource)
+        : entry.originalSource;
+      return `${source}:${entry.originalLine + 1}:${entry.originalColumn + 1}`;
+    },
+  );
+}
+
+/** Drops the worker's own frames. Only this thread has the application's source maps, so they are applied here. */
+export function cleanWorkerStack(stack: string): string {
+  const lines = stack.split('\n').filter((line) => !(isFrame(line) && line.includes(WORKER_SCRIPT)));
+  while (lines.length > 0 && /^ {4}at (.* \()?node:internal\/process\//.test(lines.at(-1)!)) lines.pop();
+  return lines.map((line) => (process.sourceMapsEnabled && isFrame(line) ? mapFrame(line) : line)).join('\n');
+}
+
+/** Adds the frames above `below` to an error that was made elsewhere, so that its stack shows who was waiting. */
+export function appendCallerStack(error: unknown, below: (...args: never[]) => unknown, keepFrames: boolean): void {
+  const stack: unknown = error instanceof Error ? error.stack : undefined;
+  if (typeof stack !== 'string') return;
+  const here = { stack: '' };
+  Error.captureStackTrace(here, below);
+  const own = stack.split('\n').filter((line) => keepFrames || !isFrame(line));
+  const caller = String(here.stack)
+    .split('\n')
+    .filter((line) => isFrame(line) && !line.includes('node:internal/process/'));
+  Reflect.set(error as Error, 'stack', [...own, ...caller].join('\n'));
+}

@@ -1,0 +1,56 @@
+// Real time and real wake-ups. Test runners replace `setTimeout`, `Date`, `process.hrtime` and the global `performance`,
+// so none of them is used.
+import { AsyncResource } from 'node:async_hooks';
+import { performance } from 'node:perf_hooks';
+import { MessageChannel, type MessagePort } from 'node:worker_threads';
+
+/** Monotonic milliseconds. All threads of a process read the same clock. */
+export const now: () => number = (Object.getPrototypeOf(performance) as typeof performance).now.bind(performance);
+
+const neverChanges = new Int32Array(new SharedArrayBuffer(8));
+const SLEEP = 0;
+const TURN = 1;
+const importContext = new AsyncResource('hardstop', { requireManualDestroy: true });
+
+/** Runs `work` outside the caller's async context, so that what it starts neither sees nor retains that context. */
+export function detached<T>(work: () => T): T {
+  return importContext.runInAsyncScope(work);
+}
+
+/** Calls `wake` on the event loop once `word` has been notified, or after `ms`. Keeps no process alive. */
+export function whenNotified(word: Int32Array, index: number, ms: number, wake: () => void): void {
+  for (;;) {
+    const wait = Atomics.waitAsync(word, index, Atomics.load(word, index), ms);
+    if (wait.async) return void wait.value.then(wake);
+  }
+}
+
+/** May fire up to a millisecond early. */
+export function wakeAfter(ms: number, wake: () => void): void {
+  detached(() => whenNotified(neverChanges, SLEEP, Math.max(ms, 1), wake));
+}
+
+export function nextTurn(wake: () => void): void {
+  detached(() => whenNotified(neverChanges, TURN, Infinity, wake));
+  Atomics.notify(neverChanges, TURN);
+}
+
+export function sleepSync(ms: number): void {
+  Atomics.wait(neverChanges, SLEEP, 0, ms);
+}
+
+let anchor: MessagePort | undefined;
+let holds = 0;
+
+/** Keeps the process alive until the matching `releaseProcess`. */
+export function holdProcess(): void {
+  if (holds++ === 0) (anchor ??= detached(() => new MessageChannel().port1)).ref();
+}
+
+export function releaseProcess(): void {
+  if (--holds === 0) anchor!.unref();
+}
+
+export function countHolds(): number {
+  return holds;
+}

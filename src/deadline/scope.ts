@@ -1,0 +1,37 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import type { Countdown } from './countdown.ts';
+
+/** `null` hides every enclosing deadline; `undefined` leaves the one that a worker gave its block. */
+type Store = Countdown | null | undefined;
+
+// Made on first use: before Node 24 it hooks every promise in the process.
+let storage: AsyncLocalStorage<Store> | undefined;
+let blockCountdown: (() => Countdown) | undefined;
+
+export function currentCountdown(): Countdown | undefined {
+  const store = storage?.getStore();
+  let countdown = store === undefined ? blockCountdown?.() : (store ?? undefined);
+  while (countdown?.stopped) countdown = countdown.parent;
+  return countdown;
+}
+
+export function runUnder<T>(countdown: Countdown | null, block: () => T): T {
+  return (storage ??= new AsyncLocalStorage()).run(countdown, block);
+}
+
+export function enter(countdown: Countdown): void {
+  (storage ??= new AsyncLocalStorage()).enterWith(countdown);
+}
+
+/** Returns a function that makes today's scope the current one again, for when `finally` blocks have been skipped. */
+export function markScope(): () => void {
+  const store = storage?.getStore();
+  return () => storage?.enterWith(store);
+}
+
+/** A worker runs one block at a time, so its deadline needs no async tracking. Drops the last block's scopes. */
+export function openBlockScope(countdown: (() => Countdown) | undefined): void {
+  storage?.disable();
+  storage = undefined;
+  blockCountdown = countdown;
+}
