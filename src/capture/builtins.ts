@@ -1,0 +1,94 @@
+import { builtin, nodeBuiltin } from 'globals/globals.json';
+import { ownNames } from '../base/made.ts';
+import { isObject } from '../base/checks.ts';
+import { nodeModule } from '../inspect/modules.ts';
+import { mainGlobal } from '../inspect/session.ts';
+import { intrinsics } from '../pipe/tape.ts';
+import { addReference, explore, ownValue, rootReference, stepFrom, type Find, type Reference } from './references.ts';
+
+/** Other standard globals are not enumerable, so one that is has been put there by the application. */
+const ENUMERABLE_GLOBALS = new Set(
+  `global setTimeout clearTimeout setInterval clearInterval setImmediate clearImmediate queueMicrotask structuredClone atob btoa
+   performance fetch crypto navigator localStorage sessionStorage console process Buffer`.split(/\s+/),
+);
+
+/** Globals that Node gives through getters that load nothing. */
+const CHEAP_GETTERS = new Set(['Buffer', 'process', 'performance']);
+
+export const isStandardGlobalName = (name: string): boolean =>
+  Object.hasOwn(builtin, name) || Object.hasOwn(nodeBuiltin, name);
+
+/** Whether the application has added this global, so that a worker lacks it. */
+export function isAddedGlobal(name: string): boolean {
+  if (ENUMERABLE_GLOBALS.has(name)) return false;
+  const descriptor = Object.getOwnPropertyDescriptor(globalThis, name);
+  if (!descriptor) return false;
+  if (!isStandardGlobalName(name)) return true;
+  // A test runner copies Node's globals into its own realm, where some turn enumerable.
+  return descriptor.enumerable! && 'value' in descriptor && (realms![1] === globalThis || !(name in realms![1]!));
+}
+
+let realms: object[] | undefined;
+let loaded: string[];
+let loadsSeen = 0;
+let loadsExplored = -1;
+const roots: Find[] = [];
+
+function addRoot(value: unknown, reference: Reference): void {
+  if (!isObject(value)) return;
+  addReference(value, reference);
+  if (typeof value === 'function') addReference(ownValue(value, 'prototype'), stepFrom(reference, 'prototype'));
+  roots.push({ value, reference, depth: 0 });
+}
+
+function addGlobals(): void {
+  const global = rootReference({ from: 'global', module: '' });
+  for (const realm of new Set(realms)) {
+    addReference(realm, global);
+    for (const name of Object.getOwnPropertyNames(realm)) {
+      if (!isStandardGlobalName(name) || isAddedGlobal(name) || name === 'global' || name === 'globalThis') continue;
+      addRoot(CHEAP_GETTERS.has(name) ? Reflect.get(realm, name) : ownValue(realm, name), stepFrom(global, name));
+    }
+  }
+}
+
+/** Cheap enough for every call: gives references to the globals and to each built-in module that is loaded. */
+export function indexBuiltinRoots(): void {
+  if (!realms) {
+    realms = [globalThis, mainGlobal()];
+    loaded = (mainGlobal().process as unknown as { moduleLoadList: string[] }).moduleLoadList;
+    addGlobals();
+    addRoot(intrinsics(), rootReference({ from: 'intrinsic', module: '' }));
+    addReference(process.env, stepFrom(stepFrom(rootReference({ from: 'global', module: '' }), 'process'), 'env'));
+    const own = rootReference({ from: 'own', module: '' });
+    explore([{ value: ownNames, reference: own, depth: 0 }], {
+      follows: (_find, _key, descriptor) => 'value' in descriptor,
+    });
+  }
+  for (; loadsSeen < loaded.length; loadsSeen++) {
+    const module = loaded[loadsSeen]!.replace('NativeModule ', 'node:');
+    if (nodeModule().isBuiltin(module))
+      addRoot(process.getBuiltinModule(module), rootReference({ from: 'builtin', module }));
+  }
+}
+
+/** Gives references to everything in the built-in modules. Returns whether that added any. */
+export function indexBuiltins(): boolean {
+  indexBuiltinRoots();
+  if (loadsExplored === loaded.length) return false;
+  // Some globals appear only once they have been read.
+  addGlobals();
+  if (loaded.includes('NativeModule internal/crypto/webcrypto')) {
+    addRoot(globalThis.crypto, stepFrom(rootReference({ from: 'global', module: '' }), 'crypto'));
+  }
+  explore(roots.splice(0), {
+    follows({ value, depth, reference }, key, descriptor) {
+      // Underscores and `mainModule` lead to the application's own objects, and the getters of `process` open handles.
+      if ((key.startsWith('_') && typeof descriptor.value !== 'function') || key === 'mainModule') return false;
+      const isModule = depth === 0 && reference.step === undefined && value !== process;
+      return 'value' in descriptor || (isModule && descriptor.enumerable!);
+    },
+  });
+  loadsExplored = loaded.length;
+  return true;
+}

@@ -1,0 +1,39 @@
+// A function that uses `super` or a private name means something only within the class or object that it was written in.
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
+import { sourceOf } from '../syntax/analyse.ts';
+import { constructorOf } from './lineage.ts';
+import { siteOf, type Site } from './sites.ts';
+
+function* chainOf(value: unknown): Generator<object> {
+  for (let link = value; isObject(link) && !types.isProxy(link); link = Object.getPrototypeOf(link)) yield link;
+}
+
+function encloses(outer: unknown, site: Site): outer is object {
+  if (typeof outer !== 'function' || types.isProxy(outer) || !sourceOf(outer).includes(site.source)) return false;
+  return siteOf(outer)?.script.id === site.script.id;
+}
+
+/** Looks among the classes of `near`, and then among the function's variables. */
+export function findHomeClass(site: Site, near: unknown[], scopes: ScopeSnapshot[]): object | undefined {
+  const isHome = (type: unknown): type is object => {
+    const syntax = encloses(type, site) && sourceOf(type) !== site.source ? siteOf(type)!.syntax?.class : undefined;
+    return syntax !== undefined && site.syntax!.foreignPrivateNames.every((name) => syntax.privateNames.has(name));
+  };
+  const classes = near.flatMap((value) => [...chainOf(value)]).map((link) => constructorOf(link) ?? link);
+  const variables = (): unknown[] =>
+    scopes.flatMap((scope) => Object.keys(scope.object).map((name) => readVariable(scope, name)));
+  return classes.find(isHome) ?? variables().find(isHome);
+}
+
+/** The object literal, among `near` and their prototypes, with the method that is or that encloses the function. */
+export function findHomeObject(site: Site, near: unknown[]): object | undefined {
+  return near
+    .flatMap((value) => [...chainOf(value)])
+    .find((link) =>
+      Reflect.ownKeys(link).some((key) =>
+        Object.values(Object.getOwnPropertyDescriptor(link, key)!).some((part) => encloses(part, site)),
+      ),
+    );
+}

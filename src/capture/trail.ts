@@ -1,0 +1,74 @@
+import { basename } from 'node:path';
+import type { Refusal } from '../pipe/stand-in.ts';
+
+/** How a value was reached from its holder: by a property, as a variable, or by no name of the user's. */
+export type Key = PropertyKey | { variable: string } | undefined;
+
+/** `'call'` travels to a worker; the others travel back. */
+export type Purpose = 'call' | 'result' | 'error';
+
+export const NO_HOLDER = -1;
+
+const MOST_SHOWN = 24;
+
+const OPENINGS: Record<Purpose, string> = {
+  call: 'the block uses a value that cannot be copied to a worker',
+  result: 'the block gave a value that cannot be copied out of its worker',
+  error: 'the block threw a value that cannot be copied out of its worker',
+};
+
+function spell(key: Key, isFirst: boolean): string {
+  if (typeof key === 'object') return isFirst ? key.variable : ` → ${key.variable}`;
+  if (typeof key !== 'string') return `[${String(key)}]`;
+  return /^[\p{ID_Start}$_#][\p{ID_Continue}$]*$/u.test(key) ? `.${key}` : `[${JSON.stringify(key.slice(0, 60))}]`;
+}
+
+/** Remembers how each object was reached, by its id, so that an error can show the way. */
+export class Trail {
+  readonly #holders: number[] = [];
+  readonly #keys: Key[] = [];
+  #places: Map<number, { file: string; line: number }> | undefined;
+
+  add(holder: number, key: Key): void {
+    this.#holders.push(holder);
+    this.#keys.push(key);
+  }
+
+  locate(id: number, place: { file: string; line: number }): void {
+    (this.#places ??= new Map()).set(id, place);
+  }
+
+  /** Whether the way to `id` leads through a variable that some function has captured. */
+  passesFunction(id: number): boolean {
+    for (let steps = 0; id !== NO_HOLDER && steps < MOST_SHOWN; id = this.#holders[id]!, steps++) {
+      if (this.#places?.has(id)) return true;
+    }
+    return false;
+  }
+
+  refusal(
+    purpose: Purpose,
+    holder: number,
+    key: Key,
+    what: string,
+    advice: string,
+    opening = OPENINGS[purpose],
+  ): Refusal {
+    const links: { key: Key; id: number }[] = [{ key, id: NO_HOLDER }];
+    let id = holder;
+    for (; id !== NO_HOLDER && links.length < MOST_SHOWN; id = this.#holders[id]!) {
+      if (this.#keys[id] !== undefined) links.unshift({ key: this.#keys[id], id });
+    }
+    let path = id === NO_HOLDER ? '' : '…';
+    let shown = path;
+    for (const link of links) {
+      if (link.key === undefined) continue;
+      const place = this.#places?.get(link.id);
+      shown += spell(link.key, shown === '') + (place?.file ? ` (${basename(place.file)}:${place.line + 1})` : '');
+      path += spell(link.key, path === '');
+    }
+    const fromBlock = purpose === 'call' && !path.startsWith('arguments');
+    const way = fromBlock ? ['block', shown].filter(Boolean).join(' → ') : shown;
+    return { path: path || 'block', message: `${opening}\n  ${way}, ${what}\n${advice}` };
+  }
+}

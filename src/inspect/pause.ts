@@ -1,0 +1,122 @@
+// Some facts show only from inside a call: an arrow's `this`, and which closures share a variable. So the function is
+// called with a breakpoint on its entry, and the call is terminated there, before its first statement.
+import type { Debugger } from 'node:inspector';
+import { inspect, types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { box, enableDebugger, evaluate, idOf, onInspectorEvent, post, valuesOf } from './session.ts';
+
+const MOST_STEPS = 200;
+const STEP = Symbol('step');
+
+let onPause: ((frame: Debugger.CallFrame) => void) | undefined;
+onInspectorEvent<Debugger.PausedEventDataType>('Debugger.paused', ({ callFrames }) => onPause?.(callFrames[0]!));
+
+/** Suits any parameter: it is defined, so no default value is computed, and it can be destructured to any depth. */
+const anything: unknown = new Proxy(function () {}, {
+  get(_target, key) {
+    if (key === Symbol.iterator) return () => ARGUMENTS.values();
+    return key === Symbol.toPrimitive ? () => '' : anything;
+  },
+});
+export const ARGUMENTS: unknown[] = Array.from({ length: 32 }, () => anything);
+
+/** Gives `undefined` if `call` ended without a pause in `fn`. */
+function pauseIn<T>(
+  fn: object,
+  call: () => unknown,
+  visit: (frame: Debugger.CallFrame) => T | typeof STEP,
+): { value: T } | undefined {
+  enableDebugger();
+  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', {
+    objectId: idOf(fn),
+  });
+  let found: { value: T } | undefined;
+  let steps = 0;
+  onPause = (frame) => {
+    let stepping = false;
+    try {
+      const value = visit(frame);
+      if (value !== STEP) found = { value };
+      else stepping = steps++ < MOST_STEPS;
+    } catch {
+      // Nothing found is answer enough. An error cannot cross the paused frames.
+    }
+    if (stepping) return void post('Debugger.stepOver');
+    // The first makes the inspector end the termination at our own `evaluate`; the second starts it at once.
+    post('Runtime.terminateExecution');
+    post('Debugger.resume', { terminateOnResume: true });
+  };
+  post('Debugger.setSkipAllPauses', { skip: false });
+  try {
+    box.value = call;
+    evaluate((path) => `${path}.value()`);
+  } catch {
+    // The inspector reports the termination as an error.
+  } finally {
+    onPause = box.value = undefined;
+    post('Debugger.setSkipAllPauses', { skip: true });
+    post('Debugger.removeBreakpoint', { breakpointId });
+  }
+  return found;
+}
+
+function pauseAtEntry<T>(fn: object, visit: (frame: Debugger.CallFrame) => T): { value: T } | undefined {
+  const call = (): void => {
+    const result = Reflect.apply(fn as () => Generator, undefined, ARGUMENTS);
+    if (types.isGeneratorFunction(fn)) result.next();
+  };
+  return pauseIn(fn, call, visit);
+}
+
+function thisOf({ callFrameId }: Debugger.CallFrame): unknown {
+  const request = { callFrameId, expression: 'this', objectGroup: 'hardstop', silent: true };
+  const { result, exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>(
+    'Debugger.evaluateOnCallFrame',
+    request,
+  );
+  return exceptionDetails ? undefined : valuesOf([result])[0];
+}
+
+const receivers = new WeakMap<object, { value: unknown } | undefined>();
+
+export function readArrowThis(arrow: object): { value: unknown } | undefined {
+  if (!receivers.has(arrow)) receivers.set(arrow, pauseAtEntry(arrow, thisOf));
+  return receivers.get(arrow);
+}
+
+/** Assigns to a variable that `fn` has captured. `depth` counts scopes inwards from 0. Returns whether it could. */
+export function assignVariable(fn: object, name: string, depth: number, value: unknown): boolean {
+  const newValue = isObject(value) || typeof value === 'symbol' ? { objectId: idOf(value) } : primitiveArgument(value);
+  const done = pauseAtEntry(fn, ({ callFrameId, scopeChain }) => {
+    const scopeNumber = scopeChain.length - 2 - depth;
+    post('Debugger.setVariableValue', { callFrameId, scopeNumber, variableName: name, newValue });
+  });
+  return done !== undefined;
+}
+
+function primitiveArgument(value: unknown): object {
+  return typeof value === 'number' || typeof value === 'bigint'
+    ? { unserializableValue: inspect(value, { numericSeparator: false }) }
+    : { value };
+}
+
+/** Runs `construct` only until the instance of `type` has its fields. */
+export function constructUpToFields(type: object, construct: () => unknown): object | undefined {
+  let entry: string | undefined;
+  return pauseIn(type, construct, (frame) => {
+    const location = JSON.stringify(frame.functionLocation);
+    if (location !== (entry ??= location)) return undefined;
+    return (thisOf(frame) as object | undefined) ?? STEP;
+  })?.value;
+}
+
+/** The inspector's console may name private fields from outside their class. Returns whether all were set. */
+export function writePrivateFields(target: object, fields: [name: string, value: unknown][]): boolean {
+  const job = { target, values: fields.map(([, value]) => value), done: false };
+  box.value = job;
+  const code = (path: string): string =>
+    `${fields.map(([name], index) => `${path}.value.target.${name}=${path}.value.values[${index}];`).join('')}${path}.value.done=true`;
+  evaluate(code, { replMode: true });
+  box.value = undefined;
+  return job.done;
+}

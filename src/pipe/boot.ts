@@ -1,0 +1,18 @@
+import { WORKER_SCRIPT } from '../base/stacks.ts';
+import type { ThreadPlug } from './mailbox.ts';
+
+/** What a fresh copy of the library is to become. */
+export type Boot =
+  | { role: 'thread' | 'borrowed'; plug: ThreadPlug }
+  | { role: 'process'; memoryMb: number | undefined }
+  | { role: 'watchdog'; memoryMb: number | undefined; busy: Int32Array };
+
+/** An expression that evaluates the worker's script, held in `source`, and gives its `boot` function. */
+export const LOAD_WORKER = `process.getBuiltinModule('node:vm').runInThisContext(source, '${WORKER_SCRIPT}')(source)`;
+
+/** Valid as a script and as a module, since a thread inherits `--input-type`. It hides its data from blocks. */
+export const THREAD_BOOT = `{
+  const data = process.getBuiltinModule('node:worker_threads').workerData, { source, boot } = data;
+  delete data.source; delete data.boot;
+  ${LOAD_WORKER}(boot);
+}`;

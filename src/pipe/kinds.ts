@@ -1,0 +1,102 @@
+// The built-in classes whose instances can be copied: what to read from one, and how to make it again.
+import type { KeyObject } from 'node:crypto';
+import { types } from 'node:util';
+
+export interface Kind {
+  /** Throws, or gives `undefined`, for an object that has only the class's prototype. */
+  parts(value: never): unknown[] | undefined;
+  make(...parts: never[]): object;
+  /** Node keeps the object's state under symbols, which are not to be copied. */
+  hidesState?: boolean;
+}
+
+const empty = (is: (value: unknown) => boolean, make: () => object): Kind => ({
+  parts: (value) => (is(value) ? [] : undefined),
+  make,
+});
+
+const boxed = (type: { prototype: { valueOf(): unknown } }): Kind => ({
+  parts: (value) => [type.prototype.valueOf.call(value)],
+  make: Object,
+});
+
+const regExpPart = (value: RegExp, name: string): unknown => Reflect.get(RegExp.prototype, name, value);
+
+const keyObject: Kind = {
+  hidesState: true,
+  parts(key: KeyObject) {
+    const bytes =
+      key.type === 'secret'
+        ? key.export()
+        : key.export({ format: 'der', type: key.type === 'public' ? 'spki' : 'pkcs8' });
+    return [key.type, bytes.toString('base64')];
+  },
+  make(type: string, text: string) {
+    const crypto = process.getBuiltinModule('node:crypto');
+    const key = Buffer.from(text, 'base64');
+    if (type === 'secret') return crypto.createSecretKey(key);
+    if (type === 'public') return crypto.createPublicKey({ key, format: 'der', type: 'spki' });
+    return crypto.createPrivateKey({ key, format: 'der', type: 'pkcs8' });
+  },
+};
+
+const formatter = (name: string): Kind => ({
+  parts: (value: Intl.Collator) => [JSON.stringify(value.resolvedOptions())],
+  make(json: string) {
+    const options = JSON.parse(json) as Intl.ResolvedCollatorOptions & Intl.CollatorOptions;
+    return new (Reflect.get(Intl, name) as typeof Intl.Collator)(options.locale, options);
+  },
+});
+
+const FORMATTERS =
+  'Collator DateTimeFormat DisplayNames ListFormat NumberFormat PluralRules RelativeTimeFormat Segmenter';
+
+export const kinds: Record<string, Kind | undefined> = {
+  __proto__: null as never,
+  Map: empty(types.isMap, () => new Map()),
+  Set: empty(types.isSet, () => new Set()),
+  WeakMap: empty(types.isWeakMap, () => new WeakMap()),
+  WeakSet: empty(types.isWeakSet, () => new WeakSet()),
+  WeakRef: { parts: (value: WeakRef<object>) => [value.deref() ?? {}], make: (target: object) => new WeakRef(target) },
+  Date: { parts: (value: Date) => [Date.prototype.getTime.call(value)], make: (time: number) => new Date(time) },
+  RegExp: {
+    parts: (value: RegExp) => [regExpPart(value, 'source'), regExpPart(value, 'flags')],
+    make: (source: string, flags: string) => new RegExp(source, flags),
+  },
+  Number: boxed(Number),
+  String: boxed(String),
+  Boolean: boxed(Boolean),
+  BigInt: boxed(BigInt),
+  Symbol: boxed(Symbol),
+  URL: { hidesState: true, parts: (value: URL) => [value.href], make: (href: string) => new URL(href) },
+  URLSearchParams: {
+    hidesState: true,
+    parts: (value: URLSearchParams) => [URLSearchParams.prototype.toString.call(value)],
+    make: (query: string) => new URLSearchParams(query),
+  },
+  Headers: {
+    hidesState: true,
+    parts: (value: Headers) => [JSON.stringify([...value])],
+    make: (json: string) => new Headers(JSON.parse(json) as [string, string][]),
+  },
+  TextEncoder: { hidesState: true, parts: () => [], make: () => new TextEncoder() },
+  TextDecoder: {
+    hidesState: true,
+    parts: (value: InstanceType<typeof TextDecoder>) => [value.encoding, value.fatal, value.ignoreBOM],
+    make: (encoding: string, fatal: boolean, ignoreBOM: boolean) => new TextDecoder(encoding, { fatal, ignoreBOM }),
+  },
+  DOMException: {
+    hidesState: true,
+    parts: (value: DOMException) => [value.message, value.name],
+    make: (message: string, name: string) => new DOMException(message, name),
+  },
+  SecretKeyObject: keyObject,
+  PublicKeyObject: keyObject,
+  PrivateKeyObject: keyObject,
+  'Intl.Locale': { parts: (value: Intl.Locale) => [value.toString()], make: (tag: string) => new Intl.Locale(tag) },
+  ...Object.fromEntries(FORMATTERS.split(' ').map((name) => [`Intl.${name}`, formatter(name)])),
+};
+
+export const STANDARD_ERRORS = new Set(
+  'Error EvalError RangeError ReferenceError SyntaxError TypeError URIError AggregateError'.split(' '),
+);

@@ -1,0 +1,140 @@
+import type { MessagePort } from 'node:worker_threads';
+import type { Tape } from './tape.ts';
+
+/**
+ * A call's state, in a word that both threads share. The caller sets `Sent` and the worker moves it on. "Finished" against
+ * "stopped" is decided by one compare-and-swap: whichever side takes the word from `Running` has won.
+ */
+export const State = { Idle: 0, Sent: 1, Loading: 2, Running: 3, Finished: 4, Replied: 5, Stopped: 6 } as const;
+
+/** The shared words. */
+export const Word = {
+  State: 0,
+  WorkerBell: 1,
+  NotesToWorker: 2,
+  NotesToCaller: 3,
+  UnreadOutput: 4,
+  TapeLength: 5,
+  MaySpin: 6,
+} as const;
+
+/** The shared numbers. The last three are a request's or a reply's other fields. */
+export const Field = { StartedAt: 4, First: 5, Second: 6, Third: 7 } as const;
+
+/** What a thread needs to reach its caller. */
+export interface ThreadPlug {
+  memory: SharedArrayBuffer;
+  /** One word for all of a caller's workers, so that a blocked caller can wait on them together. */
+  callerBell: Int32Array;
+  /** For notes, and for tapes that do not fit in the shared memory. */
+  port: MessagePort;
+}
+
+export interface TapeNote {
+  type: 'tape';
+  tape: Tape;
+}
+
+/** A worker stalls while this much of its output is unread, so that endless printing cannot fill the caller's memory. */
+export const MOST_UNREAD_OUTPUT = 2 ** 20;
+export const outputWeight = (data: string | Uint8Array): number => data.length + 128;
+
+const HEAD_BYTES = 64;
+const SLOTS = 2048;
+const TEXT_BYTES = 96 * 1024;
+/** Up to this length, a loop beats a call into Node. */
+const SHORT_TEXT = 24;
+
+const Tag = { Number: 0, String: 1, Undefined: 2, Null: 3, True: 4, False: 5, Bytes: 6 } as const;
+
+/** The memory that a caller and one worker thread share. It holds one request or one reply at a time. */
+export class Mailbox {
+  readonly words: Int32Array;
+  readonly fields: Float64Array;
+  /** A tag and a number for each entry of the tape, side by side, so that a short tape takes one cache line. */
+  readonly #slots: Float64Array;
+  readonly #bytes: Buffer;
+  readonly #characters: Uint16Array;
+
+  static allocate(): SharedArrayBuffer {
+    return new SharedArrayBuffer(HEAD_BYTES + 16 * SLOTS + TEXT_BYTES);
+  }
+
+  constructor(memory: SharedArrayBuffer) {
+    this.words = new Int32Array(memory, 0, 8);
+    this.fields = new Float64Array(memory, 0, 8);
+    this.#slots = new Float64Array(memory, HEAD_BYTES, 2 * SLOTS);
+    this.#bytes = Buffer.from(memory, HEAD_BYTES + 16 * SLOTS);
+    this.#characters = new Uint16Array(memory, HEAD_BYTES + 16 * SLOTS);
+  }
+
+  /** Returns false if the tape must go by the port. */
+  write(tape: Tape): boolean {
+    const fits = tape.length <= SLOTS && this.#fill(tape);
+    this.words[Word.TapeLength] = fits ? tape.length : -1;
+    return fits;
+  }
+
+  /** Gives `undefined` if the tape has gone by the port. */
+  read(): Tape | undefined {
+    const length = this.words[Word.TapeLength]!;
+    if (length < 0) return undefined;
+    const tape: Tape = [];
+    let at = 0;
+    for (let index = 0; index < length; index++) {
+      const tag = this.#slots[2 * index]!;
+      const number = this.#slots[2 * index + 1]!;
+      if (tag === Tag.Number) tape.push(number);
+      else if (tag === Tag.String) {
+        tape.push(this.#readText(at, number));
+        at += number;
+      } else if (tag === Tag.Bytes) {
+        tape.push(new Uint8Array(this.#bytes.subarray(2 * at, 2 * at + number)).buffer);
+        at += Math.ceil(number / 2);
+      } else tape.push(tag === Tag.Undefined ? undefined : tag === Tag.Null ? null : tag === Tag.True);
+    }
+    return tape;
+  }
+
+  #readText(at: number, length: number): string {
+    if (length > SHORT_TEXT / 2) return this.#bytes.toString('utf16le', 2 * at, 2 * (at + length));
+    let text = '';
+    for (let index = 0; index < length; index++) text += String.fromCharCode(this.#characters[at + index]!);
+    return text;
+  }
+
+  #fill(tape: Tape): boolean {
+    const characters = this.#characters;
+    let at = 0;
+    for (let index = 0; index < tape.length; index++) {
+      const entry = tape[index];
+      let tag: number = Tag.Number;
+      let number = 0;
+      if (typeof entry === 'number') number = entry;
+      else if (typeof entry === 'string') {
+        tag = Tag.String;
+        number = entry.length;
+        if (at + number > characters.length) return false;
+        if (number > SHORT_TEXT) this.#bytes.write(entry, 2 * at, 'utf16le');
+        else for (let offset = 0; offset < number; offset++) characters[at + offset] = entry.charCodeAt(offset);
+        at += number;
+      } else if (entry === undefined) tag = Tag.Undefined;
+      else if (entry === null) tag = Tag.Null;
+      else if (typeof entry === 'boolean') tag = entry ? Tag.True : Tag.False;
+      else if (entry instanceof ArrayBuffer && !entry.resizable && 2 * at + entry.byteLength <= TEXT_BYTES) {
+        tag = Tag.Bytes;
+        number = entry.byteLength;
+        this.#bytes.set(new Uint8Array(entry), 2 * at);
+        at += Math.ceil(number / 2);
+      } else return false;
+      this.#slots[2 * index] = tag;
+      this.#slots[2 * index + 1] = number;
+    }
+    return true;
+  }
+}
+
+export function ring(bell: Int32Array, index: number): void {
+  Atomics.add(bell, index, 1);
+  Atomics.notify(bell, index);
+}

@@ -1,0 +1,89 @@
+import type { Tape } from './tape.ts';
+
+/** Times are on the caller's clock. */
+export interface Request {
+  type: 'request';
+  /** The block; or, for a program, the receiver and the arguments. */
+  tape: Tape;
+  limitMs: number;
+  endsAt: number;
+  /** The id of the program to call, or one of `Plain`. */
+  program: number;
+}
+
+export const Plain = { Block: 0, BlockUsingEnvironment: -1 } as const;
+
+export const Status = {
+  Value: 0,
+  Thrown: 1,
+  /** The error is ours, not the block's. */
+  Failed: 2,
+  /** The block ended after its limit. */
+  Late: 3,
+  /** The deadline had passed before the block could start. */
+  Skipped: 4,
+} as const;
+
+/** What the call has left of its worker. */
+export const Aftermath = { Clean: 0, Leftovers: 1, Dead: 2 } as const;
+
+export interface Reply {
+  type: 'reply';
+  tape: Tape;
+  status: number;
+  aftermath: number;
+  ranMs: number;
+}
+
+export interface Environment {
+  variables: Record<string, string | undefined>;
+  cwd: string;
+}
+
+export interface RemoteMessage {
+  type: 'remote';
+  id: number;
+  tape: Tape;
+}
+
+export interface Output {
+  type: 'output';
+  stream: 'stdout' | 'stderr';
+  data: string | Uint8Array;
+}
+
+export type NoteToWorker =
+  | { type: 'setup'; tape: Tape | undefined; argv: string[] }
+  | { type: 'program'; id: number; tape: Tape }
+  | { type: 'forget'; id: number }
+  | { type: 'environment'; environment: Environment }
+  /** The filter of the deadline that the next request is under. */
+  | { type: 'checkpoints'; only: readonly string[] | undefined; exclude: readonly string[] | undefined }
+  | { type: 'quit' }
+  | RemoteMessage;
+
+export type NoteFromWorker =
+  | { type: 'ready' }
+  /** What the last call left behind has ended. */
+  | { type: 'drained' }
+  /** It failed outside any call. The tape holds the cause. */
+  | { type: 'broken'; tape: Tape }
+  | Output
+  | RemoteMessage;
+
+/** Between processes, these say what threads read from shared memory. Each message carries its sender's clock. */
+export type FrameFromChild = (NoteFromWorker | Reply | { type: 'started' } | { type: 'finished' }) & { at: number };
+export type FrameToChild = (NoteToWorker | Request) & { at: number };
+
+/** A child process's private file descriptors. Its default channel is left to the block. */
+export const ChildFd = { In: 3, Out: 4, Watchdog: 5 } as const;
+
+/** Lines that a child's watchdog writes. */
+export type WatchdogReport = { memory: 'low' | 'high' | 'over' } | { stack: string };
+
+/** Evaluated in a busy worker. It may interrupt a regular expression, so it must run no formatter that could use another. */
+export const STACK_EXPRESSION = `(() => {
+  const { stackTraceLimit, prepareStackTrace } = Error;
+  Object.assign(Error, { stackTraceLimit: 40, prepareStackTrace: (_, frames) => frames.slice(2).map((frame) => '    at ' + frame).join('\\n') });
+  try { return new Error().stack; } finally { Object.assign(Error, { stackTraceLimit, prepareStackTrace }); }
+})()`;

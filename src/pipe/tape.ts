@@ -1,0 +1,69 @@
+/**
+ * A tape is a snapshot of values, as a flat list: primitives stand for themselves, and small negative numbers are the
+ * operations below. Each object appears first as an empty shell, which takes the next id, and is filled by later
+ * records. So cycles need no special care, and neither side recurses into the data.
+ */
+export type Tape = unknown[];
+
+export const Op = {
+  // Values
+  /** A number that could be taken for an operation. */
+  Number: -1,
+  /** id */
+  Seen: -2,
+  /** The place in the ledger of a value that the other side already has. */
+  Known: -3,
+  Object: -4,
+  /** prototype */
+  Instance: -5,
+  Array: -6,
+  /** A long string, or something that the transport itself copies or shares, such as an `ArrayBuffer`. */
+  Raw: -7,
+  /** maker, count, arguments */
+  Make: -8,
+
+  // Records
+  /** value */
+  Root: -9,
+  /** count, keys. Takes the next shape number. */
+  Shape: -10,
+  /** id, shape, values */
+  Row: -11,
+  /** id, count, values: an array's elements, a set's members, or a map's keys and values in turn. */
+  Items: -12,
+  /** step, count, arguments */
+  Step: -13,
+} as const;
+
+export const looksLikeOp = (value: number): boolean => value <= Op.Number && value >= Op.Step;
+
+export const Attribute = { Writable: 1, Enumerable: 2, Configurable: 4 } as const;
+
+/** The way to a value that each side loads for itself. It crosses as JSON. */
+export interface Locator {
+  from: 'global' | 'intrinsic' | 'own' | 'builtin' | 'require' | 'import';
+  module: string;
+  /** The package's first module, which must be loaded before any other, in case they form a cycle. */
+  entry?: Locator | undefined;
+  /** A property, the prototype (`null`), or a variable that a function has captured. */
+  steps: (string | null | { variable: string })[];
+}
+
+/** Samples through which the prototypes that no global names can be reached. */
+export const intrinsics = (): object => ({
+  generator: function* () {},
+  async: async function () {},
+  asyncGenerator: async function* () {},
+  iterator: [].values(),
+});
+
+/** The first line of a function's recipe, as JSON. Its factory's code follows. */
+export interface RecipeHead {
+  kind: 'function' | 'arrow' | 'method' | 'class';
+  script: string;
+  line: number;
+  column: number;
+  /** Set if the function uses `import`. */
+  file?: string | undefined;
+  derived?: boolean | undefined;
+}

@@ -1,0 +1,93 @@
+import { Script } from 'node:vm';
+import QuickLRU from 'quick-lru';
+import { CaptureError } from '../base/errors.ts';
+import { importerFor, type Importer } from '../inspect/modules.ts';
+import type { RecipeHead } from '../pipe/tape.ts';
+
+/** What rewritten code reaches through its runtime variable. */
+export interface Runtime {
+  unbound(fn: unknown): unknown;
+  in?: Importer | undefined;
+  Base?: object;
+  keys?: unknown[];
+  branding?: boolean;
+  setters?: Record<string, (target: object, value: unknown) => void>;
+  /** Compiles code within the class, where its private names can be used. */
+  evaluate?(code: string): unknown;
+}
+
+type Factory = (runtime: Runtime) => [home: { make(): object }, assign: (values: unknown[]) => void];
+
+export interface Rebuilt {
+  head: RecipeHead;
+  runtime: Runtime;
+  /** The object whose prototype `super` means. */
+  home: object;
+  assign(values: unknown[]): void;
+  /** A class's methods as it was born with them: those of its prototype, then its own. */
+  members?: [PropertyDescriptorMap, PropertyDescriptorMap];
+}
+
+export const rebuilt = new WeakMap<object, Rebuilt>();
+
+const compiled = new QuickLRU<string, { head: RecipeHead; code: string; factory?: Factory }>({ maxSize: 5000 });
+const unbound = (fn: unknown): unknown => fn;
+
+function compileWithin(type: object, code: string, { script, line, column }: RecipeHead): Factory {
+  const { runtime } = rebuilt.get(type) ?? {};
+  if (!runtime) {
+    throw new CaptureError(
+      'a function made in the block uses the #private members of its class, and cannot be copied back\nReturn plain data, or make it a method.',
+      { path: 'result' },
+    );
+  }
+  const place = '\n'.repeat(Math.max(line, 0)) + ' '.repeat(Math.max(column, 0));
+  return runtime.evaluate!(`${place}${code}\n//# sourceURL=${script.replace(/\s/g, encodeURIComponent)}`) as Factory;
+}
+
+/** Takes a class's methods off it. Those that the original still has are put back with its other properties. */
+function takeMembers(holder: object): PropertyDescriptorMap {
+  const descriptors = Object.getOwnPropertyDescriptors(holder);
+  for (const [key, { value, get, set }] of Object.entries(descriptors)) {
+    if (key !== 'constructor' && typeof (value ?? get ?? set) === 'function') Reflect.deleteProperty(holder, key);
+  }
+  return descriptors;
+}
+
+/** Makes a fresh copy. Its variables are assigned later, once their values exist. */
+export function rebuildFunction(
+  recipe: string,
+  receiver: unknown,
+  within: object | undefined,
+  keys: unknown[],
+): object {
+  let entry = compiled.get(recipe);
+  if (!entry) {
+    const split = recipe.indexOf('\n');
+    compiled.set(
+      recipe,
+      (entry = { head: JSON.parse(recipe.slice(0, split)) as RecipeHead, code: recipe.slice(split + 1) }),
+    );
+  }
+  const { head, code } = entry;
+  const factory = within
+    ? compileWithin(within, code, head)
+    : (entry.factory ??= new Script(code, {
+        filename: head.script || '<anonymous>',
+        lineOffset: head.line,
+        columnOffset: head.column,
+      }).runInThisContext() as Factory);
+
+  const runtime: Runtime = { unbound, in: head.file === undefined ? undefined : importerFor(head.file) };
+  if (head.kind === 'class') Object.assign(runtime, { Base: class {}, keys, branding: false });
+  const [outer, assign] = factory(runtime);
+  let fn = outer.make.call(receiver);
+  const record: Rebuilt = { head, runtime, home: outer, assign };
+  if (head.kind === 'method') {
+    const { value, get, set } = Object.values(Object.getOwnPropertyDescriptors((record.home = fn)))[0]!;
+    fn = (value ?? get ?? set) as object;
+  } else if (head.kind === 'class')
+    record.members = [takeMembers(Reflect.get(fn, 'prototype') as object), takeMembers(fn)];
+  rebuilt.set(fn, record);
+  return fn;
+}

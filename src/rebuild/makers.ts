@@ -1,0 +1,107 @@
+// How each shell is made. The parts may be shells that are still empty, so no maker looks inside them.
+import { callbackify, promisify } from 'node:util';
+import { show, type AnyFunction } from '../base/checks.ts';
+import { madeBy } from '../base/made.ts';
+import { now } from '../base/time.ts';
+import { Countdown } from '../deadline/countdown.ts';
+import { deadlineOf } from '../deadline/deadline.ts';
+import { importSync, nodeModule } from '../inspect/modules.ts';
+import { kinds } from '../pipe/kinds.ts';
+import { refusals, standIn } from '../pipe/stand-in.ts';
+import { rebuildFunction, rebuilt } from './functions.ts';
+import { makeBranded } from './private-members.ts';
+import { resolveReference } from './references.ts';
+import type { Unpacking } from './unpack.ts';
+
+type ViewClass = new (buffer: ArrayBuffer, offset: number, length: number) => object;
+
+const isStandIn = (value: unknown): boolean => refusals.has(value as object);
+
+/** Makes the real thing on first use, by when its parts are whole. */
+function remade(callable: boolean, maker: AnyFunction, parts: unknown[]): object {
+  let made: object | undefined;
+  const real = (): object => (made ??= Reflect.apply(maker, undefined, parts) as object);
+  const proxy = new Proxy(callable ? () => undefined : {}, {
+    apply: (_target, receiver, args) => Reflect.apply(real() as AnyFunction, receiver, args),
+    has: (_target, key) => key in real(),
+    get(_target, key) {
+      const member: unknown = Reflect.get(real(), key);
+      return typeof member === 'function' && !callable ? member.bind(real()) : member;
+    },
+  });
+  return madeBy(maker, parts, proxy);
+}
+
+function reference(locator: string, type: string, message: string, path: string): unknown {
+  try {
+    const value = resolveReference(locator);
+    if (typeof value === type && value !== null) return value;
+  } catch (error) {
+    message += `\nLoading it threw ${error instanceof Error ? String(error) : show(error)}`;
+  }
+  return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
+}
+
+export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) => unknown> = {
+  symbol: (_, description?: string) => Symbol(description),
+  registeredSymbol: (_, key: string) => Symbol.for(key),
+  wellKnownSymbol: (_, name: string) => Reflect.get(Symbol, name),
+  kind: (_, name: string, ...parts: never[]) => kinds[name]!.make(...parts),
+  cell: (_, value: unknown) => ({ v: value }),
+  proxy: (_, target: object, handler: object) => new Proxy(target, handler),
+  remote: ({ options }, id: number) => options.remote!(id),
+  require: (_, file: string) => nodeModule().createRequire(file),
+  builtinNamespace: (_, module: string) => importSync(module),
+  reference: (_, ...parts: [string, string, string, string]) => reference(...parts),
+  remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
+  standIn: (_, message: string, path: string, callable: boolean, known?: object) =>
+    standIn({ message, path }, callable, known),
+
+  error(_, name: string) {
+    const error = new Error();
+    delete error.stack;
+    return Object.setPrototypeOf(error, (Reflect.get(globalThis, name) as ErrorConstructor).prototype);
+  },
+
+  view(_, type: string, buffer: ArrayBuffer, offset: number, length: number) {
+    if (isStandIn(buffer) || typeof buffer === 'string') return buffer;
+    return type === 'Buffer'
+      ? Buffer.from(buffer, offset, length)
+      : new (Reflect.get(globalThis, type) as ViewClass)(buffer, offset, length);
+  },
+
+  promise(_, fulfilled: boolean, outcome: unknown) {
+    if (isStandIn(outcome)) return outcome;
+    const promise = fulfilled ? Promise.resolve(outcome) : Promise.reject(outcome);
+    promise.catch(() => undefined);
+    return promise;
+  },
+
+  deadline({ options }, endsAt: number, allowedMs: number) {
+    const countdown = new Countdown(allowedMs);
+    if (endsAt < Infinity) countdown.startedAt += endsAt + (options.clockShift ?? 0) - now() - allowedMs;
+    return deadlineOf(countdown);
+  },
+
+  function: (_, recipe: string, receiver: unknown, within: object | undefined, ...keys: unknown[]) =>
+    isStandIn(within) ? within : rebuildFunction(recipe, receiver, within, keys),
+
+  prototypeOf: (_, type: object) =>
+    isStandIn(type) ? type : ((type as { prototype?: object }).prototype ?? Error.prototype),
+
+  branded: (_, type: new () => object, prototype: object) => (isStandIn(type) ? type : makeBranded(type, prototype)),
+
+  member(_, type: object, isStatic: boolean, key: string, part: 'value' | 'get' | 'set') {
+    if (isStandIn(type)) return type;
+    const born = rebuilt.get(type)?.members![isStatic ? 1 : 0][key];
+    return (born ?? Object.getOwnPropertyDescriptor(isStatic ? type : Reflect.get(type, 'prototype'), key))?.[part];
+  },
+
+  bound: (_, receiver: unknown, target: AnyFunction, ...args: never[]) =>
+    isStandIn(target) ? target : Reflect.apply(Function.prototype.bind, target, [receiver, ...args]),
+
+  wrapped(_, wrapper: string, original: () => Promise<unknown>) {
+    if (isStandIn(original)) return original;
+    return wrapper === 'promisify' ? promisify(original) : callbackify(original);
+  },
+};

@@ -1,0 +1,72 @@
+// What is done to a shell after it has been made.
+import { types } from 'node:util';
+import { Attribute } from '../pipe/tape.ts';
+import { rebuilt } from './functions.ts';
+import { brand, setPrivateFields } from './private-members.ts';
+import type { Unpacking } from './unpack.ts';
+
+type Class = new () => object;
+type Accessor = (() => unknown) | undefined;
+
+const attributes = (bits: number): PropertyDescriptor => ({
+  enumerable: (bits & Attribute.Enumerable) !== 0,
+  configurable: (bits & Attribute.Configurable) !== 0,
+});
+
+export const steps: Record<string, (unpacking: Unpacking, args: never) => unknown> = {
+  freeze: (_, [target]: [object]) => Object.freeze(target),
+  seal: (_, [target]: [object]) => Object.seal(target),
+  preventExtensions: (_, [target]: [object]) => Object.preventExtensions(target),
+  prototype: (_, [target, prototype]: [object, object | null]) => Object.setPrototypeOf(target, prototype),
+  brand: (_, [target, type]: [object, Class]) => brand(target, type),
+  home: (_, [fn, prototype]: [object, object | null]) => Object.setPrototypeOf(rebuilt.get(fn)!.home, prototype),
+  variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
+  watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
+  global: (unpacking, [name, value]: [string, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
+
+  property: (_, [target, key, bits, value]: [object, PropertyKey, number, unknown]) =>
+    Object.defineProperty(target, key, { ...attributes(bits), writable: (bits & Attribute.Writable) !== 0, value }),
+
+  accessor: (_, [target, key, bits, get, set]: [object, PropertyKey, number, Accessor, Accessor]) =>
+    Reflect.defineProperty(
+      target,
+      key,
+      (typeof get === 'string'
+        ? { ...attributes(bits), value: get }
+        : { ...attributes(bits), get, set }) as PropertyDescriptor,
+    ),
+
+  stack: ({ options }, [error, stack]: [object, string]) =>
+    Object.defineProperty(error, 'stack', {
+      value: options.restack?.(stack) ?? stack,
+      writable: true,
+      configurable: true,
+    }),
+
+  signature(_, [fn, name, length]: [() => void, unknown, unknown]) {
+    if (name !== undefined && fn.name !== name) Object.defineProperty(fn, 'name', { value: name });
+    if (length !== undefined && fn.length !== length) Object.defineProperty(fn, 'length', { value: length });
+  },
+
+  privateFields(_, [target, type, ...pairs]: [object, Class, ...unknown[]]) {
+    const fields = Array.from(
+      { length: pairs.length / 2 },
+      (_, index) => pairs.slice(2 * index, 2 * index + 2) as [string, unknown],
+    );
+    setPrivateFields(target, type, fields);
+  },
+
+  weakEntry(_, [key, collection, value]: [object, object, unknown]) {
+    if (types.isWeakMap(collection)) WeakMap.prototype.set.call(collection, key, value);
+    else if (types.isWeakSet(collection)) WeakSet.prototype.add.call(collection, key);
+  },
+
+  anchor(unpacking, [value]: [object]) {
+    const ledger = unpacking.anchor(value);
+    if (types.isWeakMap(value) || types.isWeakSet(value)) ledger.weak.push(value);
+  },
+
+  liveExport(_, [namespace, name, cell]: [object, string, { v: unknown }]) {
+    Object.defineProperty(namespace, name, { get: () => cell.v });
+  },
+};

@@ -1,0 +1,152 @@
+import { types } from 'node:util';
+import { release } from '../inspect/session.ts';
+import { Ledger } from '../pipe/ledger.ts';
+import { refusals } from '../pipe/stand-in.ts';
+import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
+import { makers } from './makers.ts';
+import { steps } from './steps.ts';
+
+export interface UnpackOptions {
+  /** What this side already has. */
+  known?: Ledger | undefined;
+  /** What to add to a time on the other side's clock. */
+  clockShift?: number;
+  /** Gives the stand-in for a `remote()`. */
+  remote?: (id: number) => object;
+  /** Rewrites an error's stack. */
+  restack?: (stack: string) => string;
+}
+
+interface Shape {
+  keys: (string | symbol)[];
+  /** Whether assigning them to a plain object defines them. */
+  isAssignable: boolean;
+}
+
+/** Reads a tape, and holds what was on it. */
+export class Unpacking {
+  readonly options: UnpackOptions;
+  readonly roots: unknown[] = [];
+  ledger: Ledger | undefined;
+  /** Globals that the code needs. Set, though perhaps empty, also if the code may add some. */
+  globals: Map<string, unknown> | undefined;
+
+  readonly #tape: Tape;
+  #at = 0;
+  readonly #values: unknown[] = [];
+  readonly #shapes: Shape[] = [];
+
+  constructor(tape: Tape, options: UnpackOptions) {
+    this.#tape = tape;
+    this.options = options;
+    this.ledger = options.known;
+    try {
+      while (this.#at < tape.length) this.#record();
+    } finally {
+      release();
+    }
+  }
+
+  anchor(value: unknown): Ledger {
+    if (!this.ledger || this.ledger === this.options.known) this.ledger = new Ledger(this.options.known);
+    this.ledger.add(value);
+    return this.ledger;
+  }
+
+  #next<T = number>(): T {
+    return this.#tape[this.#at++] as T;
+  }
+
+  #list(): unknown[] {
+    const list: unknown[] = [];
+    for (let count = this.#next(); count > 0; count--) list.push(this.#value());
+    return list;
+  }
+
+  #value(): unknown {
+    const token = this.#next<unknown>();
+    if (typeof token !== 'number' || !looksLikeOp(token)) return token;
+    const values = this.#values;
+    const id = values.length;
+    switch (token) {
+      case Op.Number:
+        return this.#next();
+      case Op.Seen:
+        return values[this.#next()];
+      case Op.Known:
+        return this.options.known!.at(this.#next());
+      case Op.Object:
+        return (values[id] = {});
+      case Op.Array:
+        return (values[id] = []);
+      case Op.Raw:
+        return (values[id] = adopt(this.#next()));
+      case Op.Instance:
+        values.push(undefined);
+        return (values[id] = Object.create(this.#value() as object | null));
+      default: {
+        values.push(undefined);
+        const maker = makers[this.#next<string>()]!;
+        return (values[id] = maker(this, ...(this.#list() as never[])));
+      }
+    }
+  }
+
+  #record(): void {
+    switch (this.#next<unknown>()) {
+      case Op.Root:
+        return void this.roots.push(this.#value());
+      case Op.Row:
+        return this.#row();
+      case Op.Items:
+        return this.#items();
+      case Op.Shape: {
+        const keys = this.#list() as Shape['keys'];
+        return void this.#shapes.push({ keys, isAssignable: !keys.some((key) => key in Object.prototype) });
+      }
+      case Op.Step: {
+        const name = this.#next<string>();
+        const args = this.#list();
+        // What failed to load here has become a stand-in, and there is nothing to put in it.
+        if (name === 'anchor' || !refusals.has(args[0] as object)) steps[name]!(this, args as never);
+        return;
+      }
+      default:
+        this.#at--;
+        this.#value();
+    }
+  }
+
+  #row(): void {
+    const target = this.#values[this.#next()] as Record<PropertyKey, unknown>;
+    const { keys, isAssignable } = this.#shapes[this.#next()]!;
+    if (typeof target === 'function' && refusals.has(target)) keys.forEach(() => this.#value());
+    else if (isAssignable && Object.getPrototypeOf(target) === Object.prototype)
+      for (const key of keys) target[key] = this.#value();
+    else {
+      // Assignment would call the setters of its class.
+      for (const key of keys)
+        Object.defineProperty(target, key, {
+          value: this.#value(),
+          writable: true,
+          enumerable: true,
+          configurable: true,
+        });
+    }
+  }
+
+  #items(): void {
+    const target = this.#values[this.#next()];
+    const count = this.#next();
+    if (Array.isArray(target)) for (let index = 0; index < count; index++) target[index] = this.#value();
+    else if (types.isSet(target))
+      for (let left = count; left > 0; left--) Set.prototype.add.call(target, this.#value());
+    else for (let left = count; left > 0; left -= 2) Map.prototype.set.call(target, this.#value(), this.#value());
+  }
+}
+
+/** A port makes its buffers in the main realm, which under some test runners is not the application's. */
+function adopt(value: unknown): unknown {
+  const isForeign = Object.prototype.toString.call(value) === '[object ArrayBuffer]' && !(value instanceof ArrayBuffer);
+  return isForeign ? Object.setPrototypeOf(value, ArrayBuffer.prototype) : value;
+}

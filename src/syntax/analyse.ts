@@ -1,0 +1,189 @@
+import type { AnyNode, Identifier, Program } from 'acorn';
+import type { Reference } from 'eslint-scope';
+import QuickLRU from 'quick-lru';
+import { foreignPrivateNames, stripClass, type ClassSyntax } from './classes.ts';
+import { replace, RUNTIME, type Edit } from './edits.ts';
+import { isFunctionNode, parse, scopesOf, walk } from './parse.ts';
+import { isCallee, isWritten, newUse, recordUse, type Parents, type Use } from './use.ts';
+
+export interface Mention {
+  start: number;
+  end: number;
+  role: 'plain' | 'callee' | 'shorthand';
+}
+
+/** A name that a function uses and does not declare. */
+export interface FreeName {
+  name: string;
+  use: Use;
+  assigned: boolean;
+  mentions: Mention[];
+}
+
+/** What can be known of a function from its source alone. Positions are in `text`. */
+export interface Syntax {
+  kind: 'function' | 'arrow' | 'method' | 'class';
+  source: string;
+  /** The source, wrapped so that it is an expression. */
+  text: string;
+  /** Where `source` starts in `text`. */
+  start: number;
+  /** The place in `source` that V8 gives as the function's location. */
+  anchor: number;
+  edits: Edit[];
+  free: FreeName[];
+  /** Set if a function uses its own name, which may mean itself or a variable around it. */
+  ownName: Identifier | undefined;
+  /** For an arrow, the `this` around it. */
+  thisUse: Use | undefined;
+  usesSuper: boolean;
+  usesImport: boolean;
+  usesEval: boolean;
+  /** Whether strict mode could change what it does. */
+  mindsStrictMode: boolean;
+  foreignPrivateNames: string[];
+  /** Objects that it evidently changes: a name or `this`, then keys. */
+  mutations: string[][];
+  class: ClassSyntax | undefined;
+}
+
+const WRAPPERS = [
+  ['(', '\n)'],
+  ['({', '\n})'],
+  ['(class{', '\n})'],
+] as const;
+
+const cache = new QuickLRU<string, Syntax | undefined>({ maxSize: 2000 });
+
+export const sourceOf = (fn: object): string => Function.prototype.toString.call(fn);
+
+export const isNativeSource = (source: string): boolean =>
+  source.endsWith('[native code] }') && /^function [^{]*\{ \[native code\] \}$/.test(source);
+
+/** Gives `undefined` for source that is no function by itself, such as an arrow that calls `super()`. */
+export function analyse(source: string): Syntax | undefined {
+  let syntax = cache.get(source);
+  if (!syntax) cache.set(source, (syntax = parseFunction(source)));
+  return syntax;
+}
+
+function parseFunction(source: string): Syntax | undefined {
+  for (const [before, after] of WRAPPERS) {
+    const text = before + source + after;
+    const program = parse(text);
+    const statement = program?.body[0];
+    if (statement?.type !== 'ExpressionStatement') continue;
+    const { expression } = statement;
+    if (before === '(') return describe(program!, expression, source, text, 1, []);
+
+    const [method] =
+      expression.type === 'ObjectExpression'
+        ? expression.properties
+        : expression.type === 'ClassExpression'
+          ? expression.body.body
+          : [];
+    if (method?.type !== 'Property' && method?.type !== 'MethodDefinition') continue;
+    // A copy is always an object's method, whose key needs nothing from outside.
+    const edits = [replace(text, { start: 0, end: before.length }, '({'.padStart(before.length))];
+    if (method.computed || method.key.type === 'PrivateIdentifier')
+      edits.push(replace(text, method.key, method.computed ? '0' : 'm'));
+    method.computed = false;
+    return { ...describe(program!, method.value, source, text, before.length, edits), kind: 'method' };
+  }
+  return undefined;
+}
+
+function anchorOf(root: AnyNode, text: string): number {
+  const constructor =
+    root.type === 'ClassExpression' &&
+    root.body.body.find((member) => 'kind' in member && member.kind === 'constructor');
+  if (constructor && 'value' in constructor) return constructor.value!.start;
+  return root.type === 'FunctionExpression' ? text.indexOf('(', root.id?.end ?? root.start) : root.start;
+}
+
+/** Whether the `this` or `super` at the end of `ancestors` is that of the first of them. */
+function belongsToRoot(ancestors: AnyNode[]): boolean {
+  return !ancestors.slice(1, -1).some((node, index) => {
+    if (node.type === 'PropertyDefinition') return node.value === ancestors[index + 2];
+    return node.type === 'StaticBlock' || (isFunctionNode(node) && node.type !== 'ArrowFunctionExpression');
+  });
+}
+
+function describe(program: Program, root: AnyNode, source: string, text: string, start: number, edits: Edit[]): Syntax {
+  const classSyntax = root.type === 'ClassExpression' ? stripClass(root, text, edits) : undefined;
+  const syntax: Syntax = {
+    kind: classSyntax ? 'class' : root.type === 'ArrowFunctionExpression' ? 'arrow' : 'function',
+    source,
+    text,
+    start,
+    anchor: anchorOf(root, text) - start,
+    edits,
+    free: [],
+    ownName: undefined,
+    thisUse: undefined,
+    usesSuper: false,
+    usesImport: false,
+    usesEval: false,
+    mindsStrictMode: false,
+    foreignPrivateNames: source.includes('#') ? foreignPrivateNames(root, classSyntax?.privateNames) : [],
+    mutations: [],
+    class: classSyntax,
+  };
+
+  const parents: Parents = new Map();
+  const shorthands = new Set<number>();
+  const members: AnyNode[] = [];
+  const receivers: AnyNode[] = [];
+  walk(root, (node, ancestors) => {
+    parents.set(node, ancestors.at(-2)!);
+    if (node.type === 'MemberExpression') members.push(node);
+    if (node.type === 'ObjectExpression' || node.type === 'ObjectPattern') {
+      for (const property of node.properties)
+        if (property.type === 'Property' && property.shorthand) shorthands.add(property.start);
+    }
+    if (node.type === 'ThisExpression' && belongsToRoot(ancestors)) receivers.push(node);
+    if (node.type === 'Super' && belongsToRoot(ancestors)) syntax.usesSuper = true;
+    if (node.type === 'ImportExpression' || (node.type === 'MetaProperty' && node.meta.name === 'import')) {
+      syntax.usesImport = true;
+      edits.push({ start: node.start, end: node.start + 'import'.length, text: `${RUNTIME}.in` });
+    }
+    syntax.mindsStrictMode ||=
+      node.type === 'ThisExpression' ||
+      (node.type === 'Identifier' && node.name === 'arguments') ||
+      (node.type === 'FunctionDeclaration' && !isFunctionNode(ancestors.at(-3)!));
+  });
+  syntax.mindsStrictMode ||= members.some((node) => isWritten(node, parents));
+
+  const note = (name: string, use: Use, node: AnyNode): void => {
+    const path = recordUse(use, node, parents);
+    if (path) syntax.mutations.push([name, ...path]);
+  };
+  for (const node of receivers) note('this', (syntax.thisUse ??= newUse()), node);
+  if (syntax.usesSuper) (syntax.thisUse ??= newUse()).whole = true;
+
+  const free = new Map<string, FreeName>();
+  for (const reference of freeReferences(program, root, syntax)) {
+    const node = reference.identifier as Identifier;
+    const callee = isCallee(node, parents.get(node)!);
+    if (callee && node.name === 'eval') syntax.usesEval = true;
+    let entry = free.get(node.name);
+    if (!entry) free.set(node.name, (entry = { name: node.name, use: newUse(), assigned: false, mentions: [] }));
+    entry.assigned ||= reference.isWrite();
+    // A target with a default value is listed twice.
+    if (entry.mentions.at(-1)?.start === node.start) continue;
+    const role = shorthands.has(node.start) ? 'shorthand' : callee ? 'callee' : 'plain';
+    entry.mentions.push({ start: node.start, end: node.end, role });
+    note(node.name, entry.use, node);
+  }
+  syntax.free = [...free.values()];
+  syntax.mindsStrictMode ||= syntax.free.some((entry) => entry.assigned);
+  return syntax;
+}
+
+function freeReferences(program: Program, root: AnyNode, syntax: Syntax): Reference[] {
+  const scopes = scopesOf(program);
+  const nameScope = scopes.find((scope) => scope.type === 'function-expression-name' && scope.block === root);
+  const toItself = nameScope?.variables[0]!.references ?? [];
+  if (toItself.length > 0) syntax.ownName = nameScope!.variables[0]!.identifiers[0] as Identifier;
+  return [...scopes[0]!.through, ...toItself];
+}

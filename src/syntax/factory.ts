@@ -1,0 +1,42 @@
+import type { Syntax } from './analyse.ts';
+import { applyEdits, replace, RUNTIME, type Edit } from './edits.ts';
+
+export interface FactoryPlan {
+  /** The free names that become variables, in the order in which their values will come. */
+  variables: readonly string[];
+  /** Those of them that are shared with other functions, and so live in a `{ v }` cell. */
+  cells?: ReadonlySet<string> | undefined;
+  strict: boolean;
+}
+
+export interface Factory {
+  /** `(runtime) => [home, assignVariables]`, where `home.make()` gives the function. */
+  code: string;
+  /** How far the function's source stands from the start of `code`. They share their first line. */
+  lead: number;
+}
+
+/** Code that makes a copy of a function, with each variable that it captured as a real variable around it. */
+export function writeFactory(syntax: Syntax, { variables, cells, strict }: FactoryPlan): Factory {
+  let runtime = '$hs';
+  while (syntax.source.includes(runtime)) runtime += '$';
+  // An arrow may capture `arguments`, which nothing may declare.
+  const declared = (name: string): string => (name === 'arguments' ? `${runtime}_arguments` : name);
+
+  const edits: Edit[] = [...syntax.edits];
+  if (syntax.ownName && variables.includes(syntax.ownName.name)) edits.push(replace(syntax.text, syntax.ownName, ''));
+  for (const { name, mentions } of syntax.free) {
+    const inCell = cells?.has(name);
+    if (!inCell && (declared(name) === name || !variables.includes(name))) continue;
+    const read = inCell ? `${declared(name)}.v` : declared(name);
+    const texts = { plain: read, shorthand: `${name}:${read}`, callee: `${RUNTIME}.unbound(${read})` };
+    for (const { start, end, role } of mentions) edits.push({ start, end, text: texts[role] });
+  }
+
+  const names = variables.map(declared);
+  const declaration = names.length > 0 ? `var ${names.join()};` : '';
+  const head = `(function(${runtime}){${strict ? '"use strict";' : ''}${declaration}return[{make(){return`;
+  const assignments = names.map((name, index) => `${name}=${runtime}[${index}]`).join(';');
+  const code = `${head}${applyEdits(syntax.text, edits, runtime)}}},${runtime}=>{${assignments}}]})`;
+  return { code, lead: head.length + syntax.start };
+}
