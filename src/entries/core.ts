@@ -1,0 +1,12 @@
+// The one copy of the library that a thread holds. Every entry point, imported or required, takes its names from here.
+import { ownNames } from '../base/made.ts';
+import { hooked } from '../deadline/hooks.ts';
+import * as testing from '../deadline/testing.ts';
+import * as api from '../index.ts';
+import { importMetaFor, viteImporterFor } from '../inspect/modules.ts';
+import { borrowThreads } from '../runner/pool/borrowed.ts';
+import { twinPool } from '../runner/pool/create-pool.ts';
+
+Object.assign(ownNames, api, testing, { hooked, importMetaFor, twinPool, viteImporterFor });
+
+export const core = { api, testing, borrowed: { borrowThreads } };

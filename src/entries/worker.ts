@@ -1,0 +1,18 @@
+// The top of the worker's script.
+import type { Boot } from '../pipe/boot.ts';
+import { ProcessLine } from '../worker/process-line.ts';
+import { removeScriptGlobals } from '../worker/surroundings.ts';
+import { ThreadLine } from '../worker/thread-line.ts';
+import { startWatchdog } from '../worker/watchdog.ts';
+import { core } from './core.ts';
+
+/** Set by the build. If code in this worker loads the same build of hardstop from its files, it is given this copy. */
+declare const CORE_KEY: string;
+
+export function boot(options: Boot): unknown {
+  if (options.role === 'watchdog') return startWatchdog(options.memoryMb, options.busy);
+  Object.defineProperty(globalThis, Symbol.for(CORE_KEY), { value: core, configurable: true });
+  if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadLine(options.plug, resolve));
+  removeScriptGlobals();
+  return options.role === 'process' ? new ProcessLine(options.memoryMb) : new ThreadLine(options.plug);
+}

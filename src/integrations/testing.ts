@@ -1,0 +1,7 @@
+export {
+  collectEvents,
+  disableDeadlines,
+  enableDeadlines,
+  withVirtualClock,
+  type VirtualClock,
+} from '../deadline/testing.ts';

@@ -1,0 +1,201 @@
+import { chores, type Alarm } from '../../base/alarms.ts';
+import { isObject, show } from '../../base/checks.ts';
+import { WorkerError } from '../../base/errors.ts';
+import { events, type WorkerEvent } from '../../base/events.ts';
+import { cleanWorkerStack } from '../../base/stacks.ts';
+import { detached, nextTurn } from '../../base/time.ts';
+import type { Countdown } from '../../deadline/countdown.ts';
+import { Aftermath, type Environment, type NoteFromWorker, type Output, type Reply } from '../../pipe/messages.ts';
+import type { Tape } from '../../pipe/tape.ts';
+import { Unpacking } from '../../rebuild/unpack.ts';
+import type { Program } from '../task.ts';
+import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
+import type { Trip } from './trip.ts';
+
+const START_LIMIT_MS = 30_000;
+/** How long what a block left behind may go on, and how long a kill may take before the worker counts as stuck. */
+const DRAIN_LIMIT_MS = 1000;
+const DEATH_LIMIT_MS = 1000;
+
+/**
+ *     starting → idle ⇄ busy → draining → idle
+ *
+ * Any of them may become `dying`, which becomes `stuck` if it takes too long, and then `gone`.
+ */
+export type HandState = 'starting' | 'idle' | 'busy' | 'draining' | 'dying' | 'stuck' | 'gone';
+
+export interface HandOwner {
+  readonly isolation: Isolation;
+  readonly settings: WorkerSettings & { maxCallsPerWorker: number };
+  moved(hand: Hand, from: HandState): void;
+  /** `isCertain`: the next worker would fail in the same way. */
+  startFailed(error: WorkerError, isCertain: boolean): void;
+  /** Called once a change, and the ending of any call that went with it, is complete. */
+  balance(): void;
+}
+
+const forgotten = new FinalizationRegistry<{ hand: WeakRef<Hand>; id: number }>(({ hand, id }) =>
+  hand.deref()?.forget(id),
+);
+
+export function startError(cause: unknown): WorkerError {
+  const reason = isObject(cause) && 'message' in cause ? String(cause.message) : show(cause);
+  const { exitCode, signal } = cause instanceof WorkerError ? cause : ({} as Partial<WorkerError>);
+  return new WorkerError(`a worker could not start: ${reason}`, {
+    code: 'ERR_WORKER_START',
+    cause: (cause instanceof WorkerError && cause.cause) || cause,
+    exitCode,
+    signal,
+  });
+}
+
+/** One worker, as its pool sees it. */
+export class Hand implements LinkListener {
+  state: HandState = 'starting';
+  readonly link: Link;
+  calls = 0;
+  readonly #owner: HandOwner;
+  readonly #programs = new Set<number>();
+  #environment: Environment | undefined;
+  #trip: Trip | undefined;
+  #alarm: Alarm | undefined;
+
+  constructor(owner: HandOwner, setup: Tape | undefined) {
+    this.#owner = owner;
+    this.link = detached(() => owner.isolation.launch(owner.settings, this));
+    this.link.post({ type: 'setup', tape: setup, argv: process.argv });
+    if (owner.isolation.isBorrowed) return;
+    this.#alarm = chores.after(START_LIMIT_MS, () =>
+      this.link.flush(
+        () => this.state === 'starting' && this.#failToStart(new Error('it was not ready after 30 s'), true),
+      ),
+    );
+  }
+
+  take(trip: Trip, maySpin: boolean): void {
+    this.#trip = trip;
+    this.calls++;
+    this.#move('busy');
+    trip.send(this, maySpin);
+  }
+
+  /** Sends what the next request needs, and the worker lacks. */
+  prepare(program: Program | undefined, environment: Environment | undefined, deadline: Countdown | undefined): void {
+    const { isolation, settings } = this.#owner;
+    if (program && !this.#programs.has(program.id)) {
+      this.link.post({ type: 'program', id: program.id, tape: program.snapshot(isolation.sharesMemory).parcel.tape });
+      this.#programs.add(program.id);
+      forgotten.register(program, { hand: new WeakRef(this), id: program.id }, this);
+    }
+    if (environment && environment !== this.#environment && !isolation.isBorrowed) {
+      this.#environment = environment;
+      this.link.post({
+        type: 'environment',
+        environment: settings.env ? { ...environment, variables: settings.env } : environment,
+      });
+    }
+    const { only, exclude } = deadline?.options ?? {};
+    if (only ?? exclude) this.link.post({ type: 'checkpoints', only, exclude });
+  }
+
+  forget(id: number): void {
+    if (this.#isAlive && this.#programs.delete(id)) this.link.post({ type: 'forget', id });
+  }
+
+  note(note: Exclude<NoteFromWorker, Output>): void {
+    if (note.type === 'remote') return this.#trip?.remoteCalled(note);
+    if (note.type === 'broken') {
+      const [cause] = new Unpacking(note.tape, { restack: cleanWorkerStack }).roots;
+      if (this.state === 'starting') return this.#failToStart(cause, true);
+      this.#trip?.lost(cause as WorkerError);
+      return this.kill('crashed');
+    }
+    if (this.state !== (note.type === 'ready' ? 'starting' : 'draining')) return;
+    this.#move('idle');
+    if (note.type === 'ready') this.#publish('started');
+    this.#owner.balance();
+  }
+
+  reply(reply: Reply): void {
+    const trip = this.#trip;
+    this.#trip = undefined;
+    trip?.replied(reply);
+    if (this.state !== 'busy') return;
+    if (reply.aftermath === Aftermath.Dead) return this.kill('crashed');
+    const isSpent = this.calls >= this.#owner.settings.maxCallsPerWorker;
+    if (reply.aftermath === Aftermath.Clean) {
+      if (isSpent) return this.retire('maxCallsPerWorker');
+      this.#move('idle');
+    } else {
+      if (isSpent) return this.kill('maxCallsPerWorker');
+      this.#move('draining');
+      this.#alarm = chores.after(DRAIN_LIMIT_MS, () =>
+        this.link.flush(() => this.state === 'draining' && this.kill('leftovers')),
+      );
+    }
+    this.#owner.balance();
+  }
+
+  gone(error: WorkerError): void {
+    const { state } = this;
+    if (this.#isAlive) this.#publish('exited', error.message);
+    this.#trip?.lost(error);
+    this.#move('gone');
+    if (state === 'starting') this.#owner.startFailed(startError(error), error.signal !== 'SIGKILL');
+    this.#owner.balance();
+  }
+
+  kill(reason: string): void {
+    if (!this.#isAlive) return;
+    this.link.kill();
+    this.#die('killed', reason);
+  }
+
+  retire(reason: string): void {
+    if (!this.#isAlive) return;
+    if (this.state === 'draining') return this.kill(reason);
+    this.link.retire();
+    this.#die('retired', reason);
+  }
+
+  get #isAlive(): boolean {
+    return this.state !== 'dying' && this.state !== 'stuck' && this.state !== 'gone';
+  }
+
+  #failToStart(cause: unknown, isCertain: boolean): void {
+    this.link.kill();
+    this.#move('dying');
+    this.#owner.startFailed(startError(cause), isCertain);
+    this.#die('killed', 'failed to start');
+  }
+
+  #die(how: 'killed' | 'retired', reason: string): void {
+    this.#move('dying');
+    const giveUp = (): void => {
+      if (this.state !== 'dying') return;
+      this.#move('stuck');
+      if (how === 'killed') this.#publish('stuck', reason);
+      this.#owner.balance();
+    };
+    // A caller that was busy or blocked may not have heard of the exit yet.
+    this.#alarm = chores.after(DEATH_LIMIT_MS, () => nextTurn(() => nextTurn(giveUp)));
+    this.#publish(how, reason);
+    this.#owner.balance();
+  }
+
+  #move(state: HandState): void {
+    const from = this.state;
+    this.state = state;
+    chores.cancel(this.#alarm);
+    if (!this.#isAlive) {
+      this.#trip = undefined;
+      forgotten.unregister(this);
+    }
+    this.#owner.moved(this, from);
+  }
+
+  #publish(state: WorkerEvent['state'], reason?: string): void {
+    if (events.hasSubscribers)
+      events.publish({ type: 'worker', state, strategy: this.#owner.isolation.name, id: this.link.id, reason });
+  }
+}

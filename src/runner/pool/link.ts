@@ -1,0 +1,44 @@
+import type { WorkerError } from '../../base/errors.ts';
+import type { NoteFromWorker, NoteToWorker, Output, Reply, Request } from '../../pipe/messages.ts';
+
+/** The caller's hold on one worker. Threads, processes and borrowed threads differ only behind this. */
+export interface Link {
+  readonly id: number | undefined;
+  /** What to add to a time on the worker's clock. */
+  readonly clockShift: number;
+  /** When the block of the last request began, if it has. */
+  readonly startedAt: number | undefined;
+  post(note: NoteToWorker, movable?: ArrayBuffer[]): void;
+  send(request: Request, movable: ArrayBuffer[] | undefined, manner: { blocking: boolean; maySpin: boolean }): void;
+  /** Stops the call from ever being answered. Returns false if its block has finished first. */
+  claim(): boolean;
+  /** Delivers all that the worker has sent so far, then calls `done`. */
+  flush(done: () => void): void;
+  /** Asks where the worker is. `done` may never be called. Returns a function that gives up. */
+  trace(done: (stack: string) => void): () => void;
+  /** Ends a worker whatever it is doing. Nothing more is delivered but `gone`. */
+  kill(): void;
+  /** Ends an idle worker. */
+  retire(): void;
+}
+
+export interface LinkListener {
+  note(note: Exclude<NoteFromWorker, Output>): void;
+  reply(reply: Reply): void;
+  /** The worker no longer exists. `error` says why, if it was not ended by us. */
+  gone(error: WorkerError): void;
+}
+
+export interface WorkerSettings {
+  memoryMb?: number | undefined;
+  env?: Record<string, string | undefined> | undefined;
+  execArgv?: string[] | undefined;
+}
+
+export interface Isolation {
+  readonly name: string;
+  readonly sharesMemory: boolean;
+  /** Its workers come from another pool, whose own tasks they may have to wait for. */
+  readonly isBorrowed: boolean;
+  launch(settings: WorkerSettings, listener: LinkListener): Link;
+}

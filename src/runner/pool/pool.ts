@@ -1,0 +1,250 @@
+import { chores, type Alarm } from '../../base/alarms.ts';
+import type { AnyFunction } from '../../base/checks.ts';
+import { WorkerError } from '../../base/errors.ts';
+import { holdProcess, now, releaseProcess } from '../../base/time.ts';
+import { usableCores } from '../../pipe/spinner.ts';
+import type { Attempt, Ending, Engine, Job } from '../strategy.ts';
+import { Program } from '../task.ts';
+import { Hand, startError, type HandOwner, type HandState } from './hand.ts';
+import type { Isolation, WorkerSettings } from './link.ts';
+import { Queue } from './queue.ts';
+import { Trip, type TripOwner } from './trip.ts';
+
+export interface PoolSettings extends WorkerSettings {
+  maxWorkers: number;
+  spareWorkers: number;
+  maxQueue: number;
+  maxCallsPerWorker: number;
+  idleMs: number;
+  setup?: AnyFunction | undefined;
+}
+
+/** Threads in native calls cannot be ended. Past this many beyond `maxWorkers`, no more are started. */
+const MOST_STUCK = 8;
+const MOST_UNCERTAIN_FAILURES = 3;
+const START_PAUSE_MS = 1000;
+/** Starting a worker takes the calling thread a millisecond or two, which the call after an expiry should not pay. */
+const SPARE_DELAY_MS = 2;
+
+const closedError = (): WorkerError =>
+  new WorkerError('the pool has been closed; create another', { code: 'ERR_POOL_CLOSED' });
+
+/** Matches calls with workers, and keeps the right number of workers. */
+export class Pool implements Engine, HandOwner, TripOwner {
+  readonly name: string;
+  readonly canBlock: boolean;
+  readonly runsHere = false;
+  readonly isolation: Isolation;
+  readonly settings: PoolSettings;
+  readonly #setup: Program | undefined;
+  readonly #queued = new Queue<Trip>();
+  readonly #admitted = new Queue<Trip>();
+  readonly #hands = new Set<Hand>();
+  /** The one that has worked most recently is last, and is used first. */
+  readonly #idle: Hand[] = [];
+  readonly #counts: Record<HandState, number> = {
+    starting: 0,
+    idle: 0,
+    busy: 0,
+    draining: 0,
+    dying: 0,
+    stuck: 0,
+    gone: 0,
+  };
+  /** Each is asked after every change, until it returns true. */
+  #waiters: ((failure?: WorkerError) => boolean)[] = [];
+  #closed: Promise<void> | undefined;
+  #failures = 0;
+  #startsPausedUntil = 0;
+  #spareAlarm: Alarm | undefined;
+  #idleAlarm: Alarm | undefined;
+  #wanted = 0;
+
+  constructor(isolation: Isolation, settings: PoolSettings) {
+    this.isolation = isolation;
+    this.settings = settings;
+    this.name = isolation.name;
+    this.canBlock = isolation.sharesMemory && !isolation.isBorrowed;
+    this.#setup = settings.setup && new Program(settings.setup);
+  }
+
+  get stats(): { workers: number; busy: number; queued: number } {
+    return { workers: this.#usable + this.#counts.draining, busy: this.#taken, queued: this.#queued.size };
+  }
+
+  get #usable(): number {
+    const { starting, idle, busy } = this.#counts;
+    return starting + idle + busy;
+  }
+
+  get #taken(): number {
+    return this.#counts.busy + this.#admitted.size;
+  }
+
+  start(job: Job, end: (ending: Ending) => void): Attempt {
+    if (this.#closed) throw closedError();
+    const { maxWorkers, maxQueue } = this.settings;
+    // The calls ahead of a blocked caller may need its event loop, so it does not wait for them.
+    const hasPlace = job.blocking || this.#taken < maxWorkers;
+    if (!hasPlace && this.#queued.size >= maxQueue) {
+      throw new WorkerError(`the pool's queue is full (${maxQueue}); raise maxQueue, or make fewer calls at once`, {
+        code: 'ERR_POOL_FULL',
+      });
+    }
+    // A first worker starts while the block is being captured.
+    if (this.#usable === 0 && !this.isolation.isBorrowed) this.#hire();
+    const trip = new Trip(this, job, end);
+    if (hasPlace) {
+      this.admit(trip);
+      this.balance();
+    } else this.#queued.push(trip);
+    return trip;
+  }
+
+  admit(trip: Trip): void {
+    trip.state = 'admitted';
+    this.#admitted.push(trip);
+  }
+
+  withdraw(trip: Trip): void {
+    const hadPlace = trip.state === 'admitted';
+    (hadPlace ? this.#admitted : this.#queued).remove(trip);
+    if (hadPlace) chores.after(0, () => this.balance());
+  }
+
+  moved(hand: Hand, from: HandState): void {
+    this.#counts[from]--;
+    this.#counts[hand.state]++;
+    if (from === 'idle') {
+      if (this.#idle.at(-1) === hand) this.#idle.pop();
+      else this.#idle.splice(this.#idle.indexOf(hand), 1);
+    }
+    if (hand.state === 'gone') this.#hands.delete(hand);
+    if (hand.state !== 'idle') return;
+    if (from === 'busy') this.#idle.push(hand);
+    else this.#idle.unshift(hand);
+    if (from === 'starting') this.#failures = this.#startsPausedUntil = 0;
+    this.#idleAlarm ??= this.#watchIdle();
+  }
+
+  balance(): void {
+    const { maxWorkers, spareWorkers } = this.settings;
+    for (;;) {
+      while (this.#queued.first && this.#taken < maxWorkers) this.admit(this.#queued.remove(this.#queued.first));
+      const hand = this.#idle.at(-1);
+      if (!hand || !this.#admitted.first) break;
+      hand.take(this.#admitted.remove(this.#admitted.first), this.#counts.busy + 1 < usableCores());
+    }
+    if (this.#admitted.size > this.#counts.starting) this.#hireForWaiting();
+    if (this.#counts.draining > maxWorkers)
+      [...this.#hands].find(({ state }) => state === 'draining')!.kill('leftovers');
+
+    if (this.#closed || this.isolation.isBorrowed) {
+      if (this.#admitted.size === 0) this.#dismissUnneeded();
+    } else {
+      if (this.#counts.busy > 0) this.#wanted = Math.min(this.#taken, maxWorkers) + spareWorkers;
+      if (this.#usable < this.#wanted && !this.#spareAlarm) {
+        this.#spareAlarm = chores.after(SPARE_DELAY_MS, () => this.#hireSpares());
+      }
+    }
+    if (this.#waiters.length > 0) this.#waiters = this.#waiters.filter((isDone) => !isDone());
+  }
+
+  startFailed(error: WorkerError, isCertain: boolean): void {
+    if (!isCertain && ++this.#failures < MOST_UNCERTAIN_FAILURES) return;
+    this.#wanted = 0;
+    this.#startsPausedUntil = now() + START_PAUSE_MS;
+    this.#waiters = this.#waiters.filter((isDone) => !isDone(error));
+    if (this.#counts.idle + this.#counts.busy === 0) this.#failWaiting(() => startError(error.cause));
+  }
+
+  warm(): Promise<void> {
+    if (this.#closed) return Promise.reject(closedError());
+    const { maxWorkers } = this.settings;
+    const warmed = this.#until((failure) => failure ?? (this.#closed ? closedError() : this.#counts.starting === 0));
+    for (let missing = maxWorkers - this.#usable; missing > 0; missing--) this.#hire();
+    this.balance();
+    return warmed;
+  }
+
+  close(): Promise<void> {
+    if (this.#closed) return this.#closed;
+    this.#closed = this.#until(() => this.#admitted.size === 0 && this.#hands.size === this.#counts.stuck);
+    chores.cancel(this.#idleAlarm);
+    while (this.#queued.first) this.#queued.first.fail(closedError());
+    this.balance();
+    return this.#closed;
+  }
+
+  #until(check: (failure?: WorkerError) => boolean | WorkerError): Promise<void> {
+    holdProcess();
+    return new Promise((resolve, reject) => {
+      this.#waiters.push((failure) => {
+        const verdict = check(failure);
+        if (!verdict) return false;
+        releaseProcess();
+        if (verdict === true) resolve();
+        else reject(verdict);
+        return true;
+      });
+    });
+  }
+
+  #failWaiting(error: () => WorkerError): void {
+    for (const line of [this.#queued, this.#admitted]) while (line.first) line.first.fail(error());
+  }
+
+  get #isClogged(): boolean {
+    return this.#counts.stuck >= this.settings.maxWorkers + MOST_STUCK && !this.isolation.isBorrowed;
+  }
+
+  #hire(): boolean {
+    if (this.#isClogged) return false;
+    try {
+      const setup = this.#setup?.snapshot(this.isolation.sharesMemory).parcel;
+      if (setup?.remotes) throw new TypeError('setup cannot use remote(); pass the stand-in to the calls that need it');
+      this.#hands.add(new Hand(this, setup?.tape));
+      this.#counts.starting++;
+      return true;
+    } catch (cause) {
+      this.startFailed(startError(cause), true);
+      return false;
+    }
+  }
+
+  #hireForWaiting(): void {
+    const hasWorkers = this.#counts.idle + this.#counts.busy > 0;
+    if (hasWorkers && now() < this.#startsPausedUntil) return;
+    while (this.#admitted.size > this.#counts.starting && this.#hire());
+    if (this.#isClogged && this.#usable === 0) {
+      const message = `${this.#counts.stuck} threads are stuck in native calls, so no more are started; use { strategy: 'process' } for such blocks`;
+      this.#failWaiting(() => new WorkerError(message, { code: 'ERR_POOL_FULL' }));
+    }
+  }
+
+  #hireSpares(): void {
+    this.#spareAlarm = undefined;
+    while (!this.#closed && this.#usable < this.#wanted && now() >= this.#startsPausedUntil && this.#hire());
+  }
+
+  #dismissUnneeded(): void {
+    for (const hand of this.#hands) {
+      if (hand.state === 'idle' || hand.state === 'starting' || (hand.state === 'draining' && this.#closed))
+        hand.retire(this.#closed ? 'closed' : 'idle');
+    }
+  }
+
+  /** One alarm serves all, so that a call need not set one: it retires the workers that have had no call since it was set. */
+  #watchIdle(): Alarm {
+    const calls = new Map(this.#idle.map((hand) => [hand, hand.calls]));
+    return chores.after(this.settings.idleMs, () => {
+      this.#wanted = 0;
+      const isQuiet = this.#counts.busy === 0 && this.#idle.every((hand) => (calls.get(hand) ?? 0) === hand.calls);
+      // While the pool is in use it keeps its spares, although they have had no call.
+      const spared = isQuiet ? 0 : this.settings.spareWorkers;
+      const unused = this.#idle.filter((hand) => calls.get(hand) === hand.calls || isQuiet);
+      for (const hand of unused.slice(spared)) hand.retire('idle');
+      this.#idleAlarm = this.#idle.length > 0 ? this.#watchIdle() : undefined;
+    });
+  }
+}

@@ -1,0 +1,194 @@
+import type { ChildProcess } from 'node:child_process';
+import type { Socket } from 'node:net';
+import { workerSource } from 'hardstop:worker-source';
+import { WorkerError } from '../../base/errors.ts';
+import { nextTurn, now } from '../../base/time.ts';
+import { LOAD_WORKER, type Boot } from '../../pipe/boot.ts';
+import { readFrames, toFrame } from '../../pipe/frames.ts';
+import {
+  ChildFd,
+  type FrameFromChild,
+  type NoteToWorker,
+  type Request,
+  type WatchdogReport,
+} from '../../pipe/messages.ts';
+import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
+import { OutputRelay } from './output.ts';
+import { outOfMemory } from './threads.ts';
+
+/** Flags that say what to run, or that only one process can have. The second group takes a value. */
+const HOST_ONLY = /^(-i|--interactive|--inspect.*|--debug-port.*|--watch.*|--test.*|--(eval|print|input-type|run)=.*)$/;
+const HOST_ONLY_WITH_VALUE =
+  /^(-e|-p|-pe|--eval|--print|--input-type|--run|--inspect-port|--watch-path|--test-(reporter.*|name-pattern|concurrency|timeout))$/;
+
+function inheritedFlags(): string[] {
+  return process.execArgv.filter(
+    (flag, index, flags) =>
+      ![flag, flags[index - 1] ?? ''].some((each) => HOST_ONLY_WITH_VALUE.test(each)) && !HOST_ONLY.test(flag),
+  );
+}
+
+/** Makes V8 collect garbage before the watchdog sees the cap passed. */
+function heapFlags(memoryMb: number): string[] {
+  return [
+    `--max-old-space-size=${Math.ceil(memoryMb)}`,
+    `--max-semi-space-size=${Math.min(Math.ceil(memoryMb / 32), 16)}`,
+  ];
+}
+
+class ProcessLink implements Link {
+  /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
+  clockShift = Infinity;
+  readonly #child: ChildProcess;
+  readonly #listener: LinkListener;
+  readonly #input: Socket;
+  readonly #watchdog: Socket;
+  readonly #output: OutputRelay;
+  #call: 'none' | 'sent' | 'finished' | 'stopped' = 'none';
+  #childStartedAt: number | undefined;
+  #memory = 'low';
+  #traced: ((stack: string) => void) | undefined;
+  #life: 'alive' | 'killed' | 'gone' = 'alive';
+
+  constructor({ memoryMb, env, execArgv }: WorkerSettings, listener: LinkListener) {
+    const flags = [...(execArgv ?? inheritedFlags()), ...(memoryMb === undefined ? [] : heapFlags(memoryMb))];
+    // Detached, it leads a process group, which one signal ends with everything that the block has spawned.
+    const child = process.getBuiltinModule('node:child_process').spawn(process.execPath, [...flags, '-'], {
+      stdio: ['pipe', 'inherit', 'inherit', 'pipe', 'pipe', 'pipe'],
+      env: env ?? process.env,
+      detached: true,
+      windowsHide: true,
+    });
+    this.#child = child;
+    this.#listener = listener;
+    child.on('error', (cause) => this.#gone(new WorkerError(`the worker process failed: ${cause.message}`, { cause })));
+    if (child.pid === undefined)
+      throw new Error('a process could not be spawned; the machine may be out of processes or file descriptors');
+    child.unref();
+    child.once('exit', (exitCode, signal) => {
+      this.#killGroup();
+      this.flush(() => this.#gone(this.#exitError(exitCode ?? undefined, signal ?? undefined, memoryMb)));
+    });
+
+    const sockets = child.stdio as unknown as Socket[];
+    for (const socket of sockets) socket?.on('error', () => undefined).unref();
+    const replies = sockets[ChildFd.Out]!;
+    this.#input = sockets[ChildFd.In]!;
+    this.#watchdog = sockets[ChildFd.Watchdog]!;
+    this.#output = new OutputRelay((until) => {
+      replies.pause();
+      until(() => replies.resume());
+    });
+    const receive = readFrames<FrameFromChild>((frame) => this.#receive(frame));
+    replies.on('data', (chunk: Buffer) => {
+      receive(chunk);
+      this.#output.flush();
+    });
+    let partial = '';
+    this.#watchdog.setEncoding('utf8').on('data', (text: string) => {
+      const lines = (partial + text).split('\n');
+      partial = lines.pop()!;
+      for (const report of lines.map((line) => JSON.parse(line) as WatchdogReport)) {
+        if ('memory' in report) this.#memory = report.memory;
+        else this.#traced?.(report.stack);
+      }
+    });
+    const boot: Boot = { role: 'process', memoryMb };
+    child.stdin!.end(`{ const source = ${JSON.stringify(workerSource)}; ${LOAD_WORKER}(${JSON.stringify(boot)}); }`);
+  }
+
+  get id(): number | undefined {
+    return this.#child.pid;
+  }
+
+  get startedAt(): number | undefined {
+    return this.#childStartedAt === undefined ? undefined : this.#childStartedAt + this.clockShift;
+  }
+
+  post(message: NoteToWorker | Request): void {
+    this.#input.write(toFrame({ ...message, at: now() }));
+  }
+
+  send(request: Request): void {
+    this.#call = 'sent';
+    this.#childStartedAt = undefined;
+    this.post(request);
+  }
+
+  claim(): boolean {
+    if (this.#call === 'finished') return false;
+    this.#call = 'stopped';
+    return true;
+  }
+
+  /** The second turn is sure to come after the event loop has polled the pipes. */
+  flush(done: () => void): void {
+    nextTurn(() => nextTurn(done));
+  }
+
+  trace(done: (stack: string) => void): () => void {
+    this.#traced = done;
+    this.#watchdog.write('?');
+    return () => (this.#traced = undefined);
+  }
+
+  kill(): void {
+    if (this.#life !== 'alive') return;
+    this.#life = 'killed';
+    // Once the child has been reaped, its id may be another's.
+    if (this.#child.exitCode === null && this.#child.signalCode === null) this.#killGroup();
+  }
+
+  retire(): void {
+    this.kill();
+  }
+
+  #killGroup(): void {
+    try {
+      process.kill(-this.#child.pid!, 'SIGKILL');
+    } catch {
+      // The group is empty, or the platform has none.
+      this.#child.kill('SIGKILL');
+    }
+  }
+
+  #receive(frame: FrameFromChild): void {
+    if (this.#life !== 'alive') return;
+    this.clockShift = Math.min(this.clockShift, now() - frame.at);
+    if (frame.type === 'output') return this.#output.add(frame);
+    this.#output.flush();
+    if (frame.type === 'started') this.#childStartedAt = frame.at;
+    else if (frame.type !== 'finished' && frame.type !== 'reply') this.#listener.note(frame);
+    else if (this.#call === 'stopped') return;
+    else if (frame.type === 'finished') this.#call = 'finished';
+    else {
+      this.#call = 'none';
+      this.#listener.reply(frame);
+    }
+  }
+
+  #exitError(exitCode: number | undefined, signal: string | undefined, memoryMb: number | undefined): WorkerError {
+    // V8 aborts when its heap is full, which may be a moment before the watchdog would have seen it.
+    const isOutOfMemory =
+      this.#memory === 'over' || (this.#memory === 'high' && (signal === 'SIGABRT' || signal === 'SIGTRAP'));
+    if (isOutOfMemory) return outOfMemory(memoryMb, { exitCode, signal });
+    return new WorkerError(`the worker process ${signal ? `was ended by ${signal}` : `exited with code ${exitCode}`}`, {
+      exitCode,
+      signal,
+    });
+  }
+
+  #gone(error: WorkerError): void {
+    if (this.#life === 'gone' || this.#child.pid === undefined) return;
+    this.#life = 'gone';
+    for (const socket of this.#child.stdio) socket?.destroy();
+    this.#listener.gone(error);
+  }
+}
+
+export const processes: Isolation = {
+  name: 'process',
+  sharesMemory: false,
+  isBorrowed: false,
+  launch: (settings, listener) => new ProcessLink(settings, listener),
+};

@@ -1,0 +1,180 @@
+import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import type { WorkerError } from '../../base/errors.ts';
+import { Field, Mailbox, outputWeight, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
+import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
+import type { Tape } from '../../pipe/tape.ts';
+import { addSource, bell, expectReply, removeSource } from './doorbell.ts';
+import type { Link, LinkListener } from './link.ts';
+import { OutputRelay } from './output.ts';
+import { traceThread } from './trace.ts';
+
+/** The thread itself: one of our own, or one that another pool lends. */
+export interface Thread {
+  readonly id: number | undefined;
+  terminate(): void;
+  /** Whether an idle thread is given back, and not terminated. */
+  readonly isBorrowed: boolean;
+}
+
+export class ThreadLink implements Link {
+  readonly clockShift = 0;
+  readonly #mailbox: Mailbox;
+  readonly #words: Int32Array;
+  readonly #port: MessagePort;
+  readonly #thread: Thread;
+  readonly #listener: LinkListener;
+  readonly #output = new OutputRelay((until) => this.#holdBack(until));
+  #notesRead = 0;
+  #portTape: Tape | undefined;
+  #isBlocking = false;
+  #isOpen = true;
+  /** Output that has been read, for which the worker has not yet been given room again. */
+  #owed = 0;
+  #holds = 0;
+
+  constructor(listener: LinkListener, start: (plug: ThreadPlug, gone: (error: WorkerError) => void) => Thread) {
+    const memory = Mailbox.allocate();
+    const { port1, port2 } = new MessageChannel();
+    this.#mailbox = new Mailbox(memory);
+    this.#words = this.#mailbox.words;
+    this.#port = port1;
+    this.#listener = listener;
+    this.#thread = start({ memory, callerBell: bell, port: port2 }, (error) => {
+      this.poll();
+      this.#close();
+      listener.gone(error);
+    });
+    addSource(this);
+  }
+
+  get id(): number | undefined {
+    return this.#thread.id;
+  }
+
+  get startedAt(): number | undefined {
+    // The word is read first: the time was written before it.
+    return (
+      (Atomics.load(this.#words, Word.State) !== State.Loading && this.#mailbox.fields[Field.StartedAt]) || undefined
+    );
+  }
+
+  post(note: NoteToWorker | TapeNote, movable?: ArrayBuffer[]): void {
+    this.#port.postMessage(note, movable);
+    Atomics.add(this.#words, Word.NotesToWorker, 1);
+    if (note.type !== 'tape') ring(this.#words, Word.WorkerBell);
+  }
+
+  send(
+    { tape, limitMs, endsAt, program }: Request,
+    movable: ArrayBuffer[] | undefined,
+    manner: { blocking: boolean; maySpin: boolean },
+  ): void {
+    const { fields, words } = this.#mailbox;
+    if (!this.#mailbox.write(tape)) this.post({ type: 'tape', tape }, movable);
+    fields[Field.StartedAt] = 0;
+    fields[Field.First] = limitMs;
+    fields[Field.Second] = endsAt;
+    fields[Field.Third] = program;
+    words[Word.MaySpin] = manner.maySpin ? 1 : 0;
+    Atomics.store(words, Word.State, State.Sent);
+    ring(words, Word.WorkerBell);
+    this.#isBlocking = manner.blocking;
+    if (!manner.blocking) expectReply();
+  }
+
+  poll(): boolean {
+    if (!this.#isOpen) return false;
+    // A reply's notes were sent before it, so they are all there once it is seen.
+    const hasReply = Atomics.load(this.#words, Word.State) === State.Replied;
+    const sent = Atomics.load(this.#words, Word.NotesToCaller);
+    const hasNotes = sent !== this.#notesRead;
+    if (hasNotes) this.#readNotes(sent);
+    if (
+      !hasReply ||
+      !this.#isOpen ||
+      Atomics.compareExchange(this.#words, Word.State, State.Replied, State.Idle) !== State.Replied
+    )
+      return hasNotes;
+    const { fields } = this.#mailbox;
+    const tape = this.#mailbox.read() ?? this.#portTape!;
+    this.#portTape = undefined;
+    this.#listener.reply({
+      type: 'reply',
+      tape,
+      status: fields[Field.First]!,
+      aftermath: fields[Field.Second]!,
+      ranMs: fields[Field.Third]!,
+    });
+    return true;
+  }
+
+  claim(): boolean {
+    for (;;) {
+      const state = Atomics.load(this.#words, Word.State);
+      if (state === State.Finished || state === State.Replied) return false;
+      if (Atomics.compareExchange(this.#words, Word.State, state, State.Stopped) === state) return true;
+    }
+  }
+
+  flush(done: () => void): void {
+    this.poll();
+    done();
+  }
+
+  trace(done: (stack: string) => void): () => void {
+    return traceThread(this.id, done);
+  }
+
+  kill(): void {
+    this.#thread.terminate();
+    this.#close();
+  }
+
+  retire(): void {
+    if (!this.#thread.isBorrowed) return this.kill();
+    this.post({ type: 'quit' });
+    this.#close();
+  }
+
+  #close(): void {
+    if (!this.#isOpen) return;
+    this.#isOpen = false;
+    removeSource(this);
+    this.#port.close();
+  }
+
+  #readNotes(sent: number): void {
+    // A listener may block on another call, and so come back here.
+    while (this.#isOpen && ((sent - this.#notesRead) | 0) > 0) {
+      this.#notesRead = (this.#notesRead + 1) | 0;
+      const note = receiveMessageOnPort(this.#port)?.message as NoteFromWorker | TapeNote | undefined;
+      if (note?.type === 'output') {
+        this.#owed += outputWeight(note.data);
+        this.#output.add(note);
+      } else if (note?.type === 'tape') this.#portTape = note.tape;
+      else if (note) {
+        this.#output.flush();
+        this.#listener.note(note);
+      }
+    }
+    this.#output.flush();
+    this.#repay();
+  }
+
+  #holdBack(until: (resume: () => void) => void): void {
+    // A blocked caller would never hear that the stream has caught up.
+    if (this.#isBlocking) return;
+    this.#holds++;
+    until(() => {
+      this.#holds--;
+      this.#repay();
+    });
+  }
+
+  #repay(): void {
+    if (this.#owed === 0 || (this.#holds > 0 && !this.#isBlocking)) return;
+    Atomics.sub(this.#words, Word.UnreadOutput, this.#owed);
+    Atomics.notify(this.#words, Word.UnreadOutput);
+    this.#owed = 0;
+  }
+}

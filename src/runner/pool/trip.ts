@@ -1,0 +1,272 @@
+import { chores, type Alarm } from '../../base/alarms.ts';
+import { CaptureError, WorkerError } from '../../base/errors.ts';
+import { cleanWorkerStack } from '../../base/stacks.ts';
+import { now } from '../../base/time.ts';
+import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
+import { Unpacking } from '../../rebuild/unpack.ts';
+import type { Attempt, Ending, Expiry, Job } from '../strategy.ts';
+import type { Snapshot } from '../task.ts';
+import { limits } from './doorbell.ts';
+import type { Hand } from './hand.ts';
+import type { Isolation } from './link.ts';
+import type { Linked } from './queue.ts';
+import { RemoteHost } from './remote-host.ts';
+
+/** Loading packages and copying the result are not charged to the block, but cannot take for ever either. */
+const OVERHEAD_LIMIT_MS = 60_000;
+const TRACE_LIMIT_MS = 100;
+const MOST_SENDS = 3;
+
+export interface TripOwner {
+  readonly isolation: Isolation;
+  /** Takes a trip out of the line in which it waits. */
+  withdraw(trip: Trip): void;
+  /** Gives a trip a place, and the next free worker. */
+  admit(trip: Trip): void;
+}
+
+/**
+ * One attempt's way through a pool:
+ *
+ *     queued → admitted → sent → ended
+ *                          └→ stopping → ended
+ *
+ * An admitted trip has one of the pool's places, and waits only for a worker to start. A stopping one has been claimed from
+ * its worker, and waits only for its stack or its last output. Any state may end.
+ */
+export class Trip implements Attempt, Linked<Trip> {
+  state: 'queued' | 'admitted' | 'sent' | 'stopping' | 'ended' = 'queued';
+  previous: Trip | undefined;
+  next: Trip | undefined;
+  readonly job: Job;
+  readonly #owner: TripOwner;
+  readonly #end: (ending: Ending) => void;
+  readonly #snapshot: Snapshot;
+  readonly #remotes: RemoteHost | undefined;
+  readonly #waitEndsAt: number;
+  #endsAt = Infinity;
+  #onDeadline: (() => void) | undefined;
+  #hand: Hand | undefined;
+  #alarm: Alarm | undefined;
+  #sentAt = 0;
+  #sendsLeft = MOST_SENDS;
+
+  constructor(owner: TripOwner, job: Job, end: (ending: Ending) => void) {
+    const { sharesMemory } = owner.isolation;
+    this.#owner = owner;
+    this.job = job;
+    this.#end = end;
+    const { parcel } = (this.#snapshot = job.task.snapshot(sharesMemory));
+    const program = job.task.program?.snapshot(sharesMemory).parcel;
+    if (parcel.remotes ?? program?.remotes) {
+      if (job.blocking) {
+        const message =
+          'a blocked caller cannot answer calls to a remote()\nUse await timeout() or timeLimited() with it.';
+        throw new CaptureError(message, { path: 'remote()' });
+      }
+      this.#remotes = new RemoteHost(parcel, program, sharesMemory);
+    }
+    this.#waitEndsAt = job.waitMs === Infinity ? Infinity : now() + job.waitMs;
+    if (job.deadline) {
+      this.#endsAt = job.deadline.remainingMs + now();
+      // It may come sooner than that, by a reset or on a virtual clock.
+      job.deadline.watch((this.#onDeadline = () => this.#arm((this.#endsAt = Math.min(this.#endsAt, now())))));
+    }
+    this.#armForWaiting();
+  }
+
+  get startedAt(): number | undefined {
+    return this.#hand?.link.startedAt;
+  }
+
+  send(hand: Hand, maySpin: boolean): void {
+    const { task, limitMs, graceMs, deadline, blocking } = this.job;
+    const { parcel, environment } = this.#snapshot;
+    this.state = 'sent';
+    this.#hand = hand;
+    const movable = task.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
+    this.#sendsLeft = movable ? 0 : this.#sendsLeft - 1;
+    const program = task.program?.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
+    try {
+      hand.prepare(task.program, environment, deadline);
+      hand.link.send({ type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program }, movable, {
+        blocking,
+        maySpin,
+      });
+    } catch (cause) {
+      return this.#abandon(
+        new CaptureError(`the block could not be sent to its worker: ${String(cause)}`, { path: 'block', cause }),
+      );
+    }
+    this.#sentAt = now();
+    this.#arm(Math.min(this.#sentAt + Math.min(limitMs + graceMs, OVERHEAD_LIMIT_MS), this.#endsAt));
+  }
+
+  replied({ status, tape, ranMs }: Reply): void {
+    if (status === Status.Skipped) return this.#expire('deadline');
+    if (status === Status.Late) {
+      const startedAt = this.startedAt!;
+      const dueAt = Math.min(startedAt + this.job.limitMs, this.#endsAt);
+      return this.#expire(
+        dueAt < this.#endsAt ? 'limit' : 'deadline',
+        ranMs,
+        startedAt + ranMs <= dueAt + this.job.graceMs,
+      );
+    }
+    const options = {
+      known: this.#snapshot.parcel.ledger,
+      clockShift: this.#hand!.link.clockShift,
+      restack: cleanWorkerStack,
+    };
+    let ending: Ending;
+    try {
+      const [value] = new Unpacking(tape, options).roots;
+      ending = {
+        kind: status === Status.Value ? 'value' : status === Status.Thrown ? 'thrown' : 'failed',
+        value,
+        ranMs,
+      };
+    } catch (cause) {
+      const value =
+        cause instanceof CaptureError
+          ? cause
+          : new CaptureError(`the block's answer could not be rebuilt: ${String(cause)}`, { path: 'result', cause });
+      ending = { kind: 'failed', value, ranMs };
+    }
+    this.#finish(ending);
+  }
+
+  remoteCalled(message: RemoteMessage): void {
+    try {
+      if (this.state === 'sent') this.#remotes?.receive(message, this.#hand!.link);
+    } catch (error) {
+      this.#abandon(error);
+    }
+  }
+
+  /** Its worker has died. */
+  lost(error: WorkerError): void {
+    if (this.state !== 'sent') return;
+    if (this.startedAt !== undefined || this.#sendsLeft === 0 || error.code === 'ERR_WORKER_OUT_OF_MEMORY')
+      return this.fail(error);
+    this.#hand = undefined;
+    this.#armForWaiting();
+    this.#owner.admit(this);
+  }
+
+  fail(error: unknown): void {
+    this.#finish({ kind: 'failed', value: error, ranMs: Math.max(now() - (this.startedAt ?? Infinity), 0) });
+  }
+
+  stop(): void {
+    const hand = this.state === 'sent' ? this.#hand : undefined;
+    this.#finish(undefined);
+    hand?.kill('aborted');
+  }
+
+  #armForWaiting(): void {
+    const at = Math.min(this.#endsAt, this.#waitEndsAt);
+    if (at < Infinity || this.#alarm) this.#arm(at);
+  }
+
+  #arm(at: number): void {
+    if (this.state === 'stopping' || this.state === 'ended') return;
+    limits.cancel(this.#alarm);
+    this.#alarm = limits.set(at, () =>
+      this.state === 'sent' ? this.#hand!.link.flush(() => this.#judge()) : this.#judge(),
+    );
+  }
+
+  #judge(): void {
+    const time = now();
+    if (this.state === 'sent') return this.#judgeSent(this.#hand!, time);
+    if (this.state !== 'queued' && this.state !== 'admitted') return;
+    if (time >= this.#endsAt) return this.#expire('deadline');
+    if (time >= this.#waitEndsAt && (this.state === 'queued' || this.#owner.isolation.isBorrowed))
+      return this.#expire('wait');
+    this.#arm(time < this.#waitEndsAt ? Math.min(this.#endsAt, this.#waitEndsAt) : this.#endsAt);
+  }
+
+  #judgeSent(hand: Hand, time: number): void {
+    const { limitMs, graceMs } = this.job;
+    const { startedAt } = hand.link;
+    if (startedAt === undefined) {
+      if (time - this.#sentAt >= OVERHEAD_LIMIT_MS) {
+        return this.#abandon(
+          new WorkerError("the worker did not finish loading the block's packages in 60 s", {
+            code: 'ERR_WORKER_START',
+          }),
+        );
+      }
+      // The block cannot be due sooner than a whole limit from now.
+      if (time < this.#endsAt)
+        return this.#arm(Math.min(time + Math.min(Math.max(limitMs + graceMs, 1), OVERHEAD_LIMIT_MS), this.#endsAt));
+    } else {
+      const killAt = Math.min(startedAt + limitMs, this.#endsAt) + graceMs;
+      if (time < killAt) return this.#arm(killAt);
+    }
+
+    // If the worker got there first, its answer stands, and is on its way.
+    if (!hand.link.claim()) {
+      this.#alarm = limits.after(OVERHEAD_LIMIT_MS, () =>
+        this.#abandon(new WorkerError("the worker did not finish copying the block's answer in 60 s")),
+      );
+      return;
+    }
+    this.state = 'stopping';
+    const by = startedAt !== undefined && startedAt + limitMs <= this.#endsAt ? 'limit' : 'deadline';
+    const kill = (stack?: string): void => {
+      hand.link.flush(() => {
+        this.#expire(
+          by,
+          startedAt === undefined ? undefined : time - startedAt,
+          false,
+          stack ? cleanWorkerStack(stack) : undefined,
+        );
+        hand.kill('timeout');
+      });
+    };
+    if (this.job.trace && startedAt !== undefined) this.#trace(hand, kill);
+    else kill();
+  }
+
+  /** The answer may come as an interrupt, in the middle of other code, so it is only noted, and looked for from an alarm. */
+  #trace(hand: Hand, done: (stack: string) => void): void {
+    const givesUpAt = now() + TRACE_LIMIT_MS;
+    let stack: string | undefined;
+    const giveUp = hand.link.trace((answer) => (stack = answer));
+    const look = (): void => {
+      if (stack === undefined && now() < givesUpAt) return void chores.after(1, look);
+      giveUp();
+      done(stack ?? '');
+    };
+    look();
+  }
+
+  #expire(by: Expiry['by'], ranMs?: number, unwound = false, blockStack?: string): void {
+    const allowedMs = by === 'wait' ? this.job.waitMs : this.job.limitMs;
+    const phase = ranMs === undefined ? 'waiting' : 'running';
+    this.#finish({
+      kind: 'expired',
+      value: { by, phase, allowedMs, unwound, blockStack: blockStack || undefined },
+      ranMs: ranMs ?? 0,
+    });
+  }
+
+  #abandon(error: unknown): void {
+    const hand = this.#hand;
+    this.fail(error);
+    hand?.kill('failed');
+  }
+
+  #finish(ending: Ending | undefined): void {
+    if (this.state === 'ended') return;
+    if (this.state === 'queued' || this.state === 'admitted') this.#owner.withdraw(this);
+    this.state = 'ended';
+    this.#hand = undefined;
+    limits.cancel(this.#alarm);
+    if (this.#onDeadline) this.job.deadline!.unwatch(this.#onDeadline);
+    this.#remotes?.close();
+    if (ending) this.#end(ending);
+  }
+}

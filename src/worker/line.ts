@@ -1,0 +1,18 @@
+import type { NoteFromWorker, Reply } from '../pipe/messages.ts';
+
+/** A worker's way back to its caller. */
+export interface Line {
+  readonly sharesMemory: boolean;
+  /** What to add to a time on the caller's clock. */
+  readonly clockShift: number;
+  send(note: NoteFromWorker, movable?: ArrayBuffer[]): void;
+  /** The block starts. Returns false if the caller has stopped the call first. */
+  start(at: number): boolean;
+  /** The block has ended. Returns false if the caller has stopped the call first. */
+  finish(): boolean;
+  reply(reply: Reply, movable: ArrayBuffer[]): void;
+  /** Called when a call that had to wait for the event loop has ended. */
+  resume(): void;
+  /** Gives a borrowed thread back. */
+  close(): void;
+}

@@ -1,0 +1,78 @@
+import { writeSync } from 'node:fs';
+import { Worker } from 'node:worker_threads';
+import { workerSource } from 'hardstop:worker-source';
+import { now } from '../base/time.ts';
+import { THREAD_BOOT, type Boot } from '../pipe/boot.ts';
+import { readFrames, toFrame } from '../pipe/frames.ts';
+import { ChildFd, type FrameFromChild, type FrameToChild, type NoteFromWorker, type Reply } from '../pipe/messages.ts';
+import type { Line } from './line.ts';
+import { Session } from './session.ts';
+import { killOwnGroup } from './watchdog.ts';
+
+export class ProcessLine implements Line {
+  readonly sharesMemory = false;
+  /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
+  clockShift = Infinity;
+  /** Tells the watchdog whether to watch memory. */
+  readonly #busy = new Int32Array(new SharedArrayBuffer(4));
+
+  constructor(memoryMb: number | undefined) {
+    const session = new Session(this);
+    const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy };
+    // Without this process's preloads, which are for blocks.
+    const options = { eval: true, workerData: { source: workerSource, boot }, execArgv: [], env: {} };
+    const watchdog = new Worker(THREAD_BOOT, options);
+    watchdog.once('error', killOwnGroup).once('message', () => {
+      watchdog.unref();
+      const input = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.In, writable: false });
+      const receive = readFrames<FrameToChild>((frame) => {
+        this.clockShift = Math.min(this.clockShift, now() - frame.at);
+        if (frame.type === 'request' || frame.type === 'setup') this.#setBusy(1);
+        if (frame.type !== 'request') session.note(frame);
+        else if (session.state === 'idle') session.run(frame);
+      });
+      input.on('data', receive).on('error', killOwnGroup).on('end', killOwnGroup);
+    });
+  }
+
+  send(note: NoteFromWorker): void {
+    if (note.type === 'ready' || note.type === 'drained') this.#setBusy(0);
+    this.#write({ ...note, at: now() });
+  }
+
+  start(at: number): boolean {
+    this.#write({ type: 'started', at });
+    return true;
+  }
+
+  finish(): boolean {
+    this.#write({ type: 'finished', at: now() });
+    return true;
+  }
+
+  reply(reply: Reply): void {
+    this.#write({ ...reply, at: now() });
+    this.#setBusy(reply.aftermath);
+  }
+
+  resume(): void {}
+
+  close(): void {
+    killOwnGroup();
+  }
+
+  #setBusy(busy: number): void {
+    Atomics.store(this.#busy, 0, busy);
+    Atomics.notify(this.#busy, 0);
+  }
+
+  /** Blocks until it is written: what has been sent survives a kill, and a full pipe holds the block back. */
+  #write(message: FrameFromChild): void {
+    const frame = toFrame(message);
+    try {
+      for (let sent = 0; sent < frame.length;) sent += writeSync(ChildFd.Out, frame, sent);
+    } catch {
+      killOwnGroup();
+    }
+  }
+}

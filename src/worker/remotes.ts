@@ -1,0 +1,41 @@
+import { pack } from '../capture/pack.ts';
+import type { Ledger } from '../pipe/ledger.ts';
+import type { RemoteMessage } from '../pipe/messages.ts';
+import { callRemote, registerRemote } from '../pipe/remote.ts';
+import { Unpacking } from '../rebuild/unpack.ts';
+import type { Line } from './line.ts';
+
+/** The worker's ends of `remote()` stand-ins. They speak through whichever call is running. */
+export class Remotes {
+  readonly #line: Line;
+  readonly #running: () => { ledger: Ledger | undefined } | undefined;
+  /** Only the stand-ins that the running call has used, since no answer comes after a call has ended. */
+  readonly #waiting = new Map<number, (message: unknown) => void>();
+
+  constructor(line: Line, running: () => { ledger: Ledger | undefined } | undefined) {
+    this.#line = line;
+    this.#running = running;
+  }
+
+  readonly open = (id: number): object => {
+    const { proxy, receive } = callRemote((message) => {
+      const call = this.#running();
+      if (!call) return;
+      const options = { purpose: 'result', known: call.ledger, sharesMemory: this.#line.sharesMemory } as const;
+      const { tape, movable } = pack([message], () => ({ variable: 'remote call' }), options);
+      this.#waiting.set(id, receive);
+      this.#line.send({ type: 'remote', id, tape }, movable);
+    });
+    registerRemote(proxy, proxy);
+    return proxy;
+  };
+
+  receive({ id, tape }: RemoteMessage): void {
+    const options = { known: this.#running()?.ledger, clockShift: this.#line.clockShift };
+    this.#waiting.get(id)?.(new Unpacking(tape, options).roots[0]);
+  }
+
+  endCall(): void {
+    if (this.#waiting.size > 0) this.#waiting.clear();
+  }
+}

@@ -1,0 +1,149 @@
+import { receiveMessageOnPort } from 'node:worker_threads';
+import { holdProcess, now, releaseProcess, whenNotified } from '../base/time.ts';
+import {
+  Field,
+  Mailbox,
+  MOST_UNREAD_OUTPUT,
+  outputWeight,
+  ring,
+  State,
+  Word,
+  type TapeNote,
+  type ThreadPlug,
+} from '../pipe/mailbox.ts';
+import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
+import { Spinner } from '../pipe/spinner.ts';
+import type { Tape } from '../pipe/tape.ts';
+import type { Line } from './line.ts';
+import { Session } from './session.ts';
+
+/** Long enough for the caller to capture its next closure. */
+const SPIN_MS = 0.15;
+/** A blocked thread wakes fastest. After this long it returns to its event loop, so that open sockets are looked after. */
+const BLOCK_MS = 20;
+
+const { nextTick } = process;
+
+export class ThreadLine implements Line {
+  readonly sharesMemory = true;
+  readonly clockShift = 0;
+  readonly #plug: ThreadPlug;
+  readonly #mailbox: Mailbox;
+  readonly #words: Int32Array;
+  readonly #session: Session;
+  readonly #spinner = new Spinner(SPIN_MS);
+  readonly #closed: (() => void) | undefined;
+  #notesRead = 0;
+  #portTape: Tape | undefined;
+  #isListening = false;
+
+  constructor(plug: ThreadPlug, closed?: () => void) {
+    this.#plug = plug;
+    this.#mailbox = new Mailbox(plug.memory);
+    this.#words = this.#mailbox.words;
+    this.#closed = closed;
+    this.#session = new Session(this);
+    holdProcess();
+    this.resume();
+  }
+
+  send(note: NoteFromWorker | TapeNote, movable?: ArrayBuffer[]): void {
+    const words = this.#words;
+    if (note.type === 'output') {
+      let unread: number;
+      while ((unread = Atomics.load(words, Word.UnreadOutput)) > MOST_UNREAD_OUTPUT)
+        Atomics.wait(words, Word.UnreadOutput, unread);
+      Atomics.add(words, Word.UnreadOutput, outputWeight(note.data));
+    }
+    this.#plug.port.postMessage(note, movable);
+    Atomics.add(words, Word.NotesToCaller, 1);
+    if (note.type !== 'tape') ring(this.#plug.callerBell, 0);
+  }
+
+  start(at: number): boolean {
+    this.#mailbox.fields[Field.StartedAt] = at;
+    return this.#move(State.Loading, State.Running);
+  }
+
+  finish(): boolean {
+    return this.#move(State.Running, State.Finished) || this.#move(State.Loading, State.Finished);
+  }
+
+  reply({ tape, status, aftermath, ranMs }: Reply, movable: ArrayBuffer[]): void {
+    const { fields } = this.#mailbox;
+    if (!this.#mailbox.write(tape)) this.send({ type: 'tape', tape }, movable);
+    fields[Field.First] = status;
+    fields[Field.Second] = aftermath;
+    fields[Field.Third] = ranMs;
+    Atomics.store(this.#words, Word.State, State.Replied);
+    ring(this.#plug.callerBell, 0);
+  }
+
+  resume(): void {
+    nextTick(this.#serve);
+  }
+
+  close(): void {
+    this.#plug.port.close();
+    releaseProcess();
+    this.#closed?.();
+  }
+
+  #move(from: number, to: number): boolean {
+    return Atomics.compareExchange(this.#words, Word.State, from, to) === from;
+  }
+
+  readonly #serve = (): void => {
+    const session = this.#session;
+    while (session.state !== 'dead') {
+      const seen = Atomics.load(this.#words, Word.WorkerBell);
+      this.#takeMail();
+      if (session.state === 'idle' && this.#awaitBell(seen)) continue;
+      this.#listen();
+      if (Atomics.load(this.#words, Word.WorkerBell) === seen) return;
+    }
+  };
+
+  #takeMail(): void {
+    // A request's notes were sent before it, so they are all there once it is seen.
+    const hasRequest = Atomics.load(this.#words, Word.State) === State.Sent;
+    for (
+      ;
+      this.#notesRead !== Atomics.load(this.#words, Word.NotesToWorker);
+      this.#notesRead = (this.#notesRead + 1) | 0
+    ) {
+      const note = receiveMessageOnPort(this.#plug.port)?.message as NoteToWorker | TapeNote | undefined;
+      if (note?.type === 'tape') this.#portTape = note.tape;
+      else if (note) this.#session.note(note);
+    }
+    if (!hasRequest || this.#session.state !== 'idle' || !this.#move(State.Sent, State.Loading)) return;
+    const { fields } = this.#mailbox;
+    const tape = this.#mailbox.read() ?? this.#portTape!;
+    this.#portTape = undefined;
+    this.#session.run({
+      type: 'request',
+      tape,
+      limitMs: fields[Field.First]!,
+      endsAt: fields[Field.Second]!,
+      program: fields[Field.Third]!,
+    });
+  }
+
+  #awaitBell(seen: number): boolean {
+    const words = this.#words;
+    if (words[Word.MaySpin] && this.#spinner.watch(words, Word.WorkerBell, seen)) return true;
+    const since = now();
+    if (Atomics.wait(words, Word.WorkerBell, seen, BLOCK_MS) === 'timed-out') return false;
+    if (now() - since < SPIN_MS) this.#spinner.paidOff();
+    return true;
+  }
+
+  #listen(): void {
+    if (this.#isListening) return;
+    this.#isListening = true;
+    whenNotified(this.#words, Word.WorkerBell, Infinity, () => {
+      this.#isListening = false;
+      this.resume();
+    });
+  }
+}

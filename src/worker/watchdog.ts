@@ -1,0 +1,58 @@
+// A thread in each child process, which stays responsive while the block spins. It ends the process when the caller has
+// gone or the memory cap is passed, and tells where the block is when asked.
+import { writeSync } from 'node:fs';
+import { parentPort } from 'node:worker_threads';
+import { whenNotified } from '../base/time.ts';
+import { ChildFd, STACK_EXPRESSION, type WatchdogReport } from '../pipe/messages.ts';
+
+const MEMORY_CHECK_MS = 5;
+
+export function killOwnGroup(): void {
+  try {
+    process.kill(-process.pid, 'SIGKILL');
+  } finally {
+    process.kill(process.pid, 'SIGKILL');
+  }
+}
+
+function report(message: WatchdogReport): void {
+  writeSync(ChildFd.Watchdog, `${JSON.stringify(message)}\n`);
+}
+
+function reportStack(): void {
+  try {
+    const session = new (process.getBuiltinModule('node:inspector').Session)();
+    session.connectToMainThread();
+    session.post('Runtime.evaluate', { expression: STACK_EXPRESSION, silent: true }, (_error, answer) => {
+      report({ stack: String(answer?.result.value ?? '') });
+    });
+  } catch {
+    report({ stack: '' });
+  }
+}
+
+/** Resident memory counts buffers too, which a limit on the heap does not. */
+function watchMemory(memoryMb: number, busy: Int32Array): void {
+  const baseline = process.memoryUsage.rss();
+  let level = 'low';
+  const check = (): void => {
+    const share = (process.memoryUsage.rss() - baseline) / (memoryMb * 2 ** 20);
+    const memory = share > 1 ? 'over' : share > 0.5 ? 'high' : 'low';
+    if (memory !== level) report({ memory });
+    if ((level = memory) === 'over') killOwnGroup();
+    if (Atomics.load(busy, 0)) setTimeout(check, MEMORY_CHECK_MS);
+    else {
+      whenNotified(busy, 0, Infinity, () => setTimeout(check, MEMORY_CHECK_MS));
+      // The call may have begun between the look and the wait.
+      if (Atomics.load(busy, 0)) Atomics.notify(busy, 0);
+    }
+  };
+  check();
+}
+
+export function startWatchdog(memoryMb: number | undefined, busy: Int32Array): void {
+  const caller = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.Watchdog });
+  caller.on('data', reportStack).on('error', killOwnGroup).on('end', killOwnGroup);
+  if (memoryMb !== undefined) watchMemory(memoryMb, busy);
+  parentPort!.postMessage('watching');
+}
