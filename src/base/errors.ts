@@ -117,3 +117,8 @@ export function asChosenError(cause: TimeoutError, { error: Chosen }: ExpiryOpti
     configurable: true,
   });
 }
+
+/** Copying may also fail in ways that nobody foresaw, such as a string too long to make. */
+export function asCaptureError(cause: unknown, what: string, path: string): CaptureError {
+  return cause instanceof CaptureError ? cause : new CaptureError(`${what}: ${String(cause)}`, { path, cause });
+}

@@ -60,10 +60,7 @@ function writeNodesFunction(packing: Packing, fn: object, key: Key, site: Site, 
     packing.make(fn, key, 'wrapped', [isPromisified ? 'promisify' : 'callbackify', original]);
   } else if (isPromisified && typeof captured(scopes, 'orig') === 'function') {
     // `exec` and `execFile` bring promisified forms of their own.
-    packing.make(fn, key, 'wrapped', [
-      'promisify',
-      Reflect.get(process.getBuiltinModule('node:child_process'), (fn as () => void).name),
-    ]);
+    packing.make(fn, key, 'wrapped', ['promisify', captured(scopes, 'orig')]);
   } else return refuse(packing, fn, key, "one of Node's own functions that no module exports");
   packing.anchor(fn);
 }

@@ -14,7 +14,7 @@ import { indexBuiltins } from './builtins.ts';
 import { constructorOf, lineageOf, type Lineage } from './lineage.ts';
 import { packageOf } from './packages.ts';
 import { RESTART, type Packing } from './packing.ts';
-import { loadedPackage, studyPackage } from './reference-writer.ts';
+import { expectMembers, loadedPackage, studyPackage } from './reference-writer.ts';
 import { isModuleLike, locatorOf, ownValue, referenceTo } from './references.ts';
 import { MAKE_IT_INSIDE, refuse } from './refuse.ts';
 import type { Key } from './trail.ts';
@@ -181,6 +181,7 @@ function writeInstance(
     packing.anchor(prototype);
   }
 
+  if (!isBase) expectMembers(packing, id, prototype);
   if (branded.length > 0) writePrivateMembers(packing, id, branded, fields);
   if (isOrdinary && !use.whole) packing.partials.start(id, use);
   else packing.later(id);

@@ -4,6 +4,7 @@ import type { Ledger } from '../pipe/ledger.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
 import { indexBuiltinRoots } from './builtins.ts';
 import { Packing, RESTART, type Lessons, type PackOptions } from './packing.ts';
+import { referenceTo } from './references.ts';
 import type { Key } from './trail.ts';
 
 /** A snapshot, ready to cross. */
@@ -61,5 +62,16 @@ export function pack(roots: readonly unknown[], nameOf: (index: number) => Key, 
     }
   } finally {
     release();
+  }
+}
+
+/** From now on these values are copied. Never throws: the other side is waiting, and can do with less. */
+export function packSupply(supply: () => unknown[], options: PackOptions): Tape {
+  try {
+    const values = supply();
+    for (const value of values) Object.assign(referenceTo(value as object) ?? {}, { locator: null });
+    return pack(values, () => ({ variable: 'package' }), options).tape;
+  } catch {
+    return [];
   }
 }

@@ -3,6 +3,7 @@
 import { realpathSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
 import { readClosure, readVariable, UNINITIALISED } from '../inspect/internals.ts';
 import { hostRequire, importSync } from '../inspect/modules.ts';
 import { scriptById, scriptsMatching, type Script } from '../inspect/scripts.ts';
@@ -12,14 +13,13 @@ import {
   explore,
   isModuleLike,
   rootReference,
+  ownValue,
+  referenceTo,
+  rootOf,
   stepFrom,
   type Find,
   type Reference,
 } from './references.ts';
-
-/** Bounds the one-off search of a package's scopes, counted in variables. Reading a function costs about as much as 150. */
-const SCOPE_BUDGET = 600_000;
-const COST_OF_A_READ = 150;
 
 const packages = new Map<string, Package>();
 
@@ -64,10 +64,15 @@ export class Package {
   readonly folder: string;
   /** Its weak collections, which may hold the private state of objects that it made. */
   readonly weak: object[] = [];
+  /** Its functions that cross by reference. */
+  readonly functions: object[] = [];
   readonly #indexed = new Set<number>();
   /** For each script, the names that its referenced functions can see. */
   readonly #visible = new Map<number, Set<string>>();
-  #unread: Find[] = [];
+  /** A few functions from each module, whose scopes are searched first. */
+  readonly #gateways: object[] = [];
+  /** How many of the functions have had their scopes searched. */
+  #read = 0;
   #entry: Locator | undefined;
 
   constructor(folder: string) {
@@ -91,41 +96,30 @@ export class Package {
       this.#entry ??= { ...root, steps: [] };
     }
     if (script) this.#indexed.add(script.id);
+    const modules = finds.map(({ value }) => value);
     this.#explore(finds);
-    return finds.length > 0;
+    this.#gateways.push(...modules.flatMap(firstFunctionsOf));
+    return modules.length > 0;
   }
 
   /** Gives references to what the package's functions have captured. Returns whether there was any left to read. */
   indexScopes(): boolean {
-    if (this.#unread.length === 0) return false;
-    let budget = SCOPE_BUDGET;
+    if (this.#read === this.functions.length) return false;
+    for (const fn of this.#gateways.splice(0))
+      if (referenceTo(fn)?.owner === this.folder) this.#indexScopesOf(fn, referenceTo(fn)!);
+    // The functions of one module mostly see the same variables, so those that show nothing new are read ever more thinly.
+    const patience = new Map<object, { fruitless: number; skips: number }>();
     // The list grows as variables lead to more functions.
-    for (const { value, reference } of this.#unread) {
-      const closure = readClosure(value as object);
-      budget -= COST_OF_A_READ;
-      const script = closure && scriptById(closure.location.scriptId);
-      if (!script || packageOf(script.file) !== this) continue;
-      const visible = this.#visible.get(script.id) ?? new Set();
-      this.#visible.set(script.id, visible);
-      const finds: Find[] = [];
-      const shadowed = new Set<string>();
-      for (const scope of closure.scopes) {
-        for (const variable of Object.keys(scope.object)) {
-          budget--;
-          const captured = readVariable(scope, variable);
-          if (shadowed.has(variable) || captured === UNINITIALISED || variable === 'module' || variable === 'require')
-            continue;
-          shadowed.add(variable);
-          visible.add(variable);
-          const place = { script, location: closure.location };
-          if (captured)
-            finds.push({ value: captured, reference: { ...stepFrom(reference, { variable }), place }, depth: 1 });
-        }
-      }
-      this.#explore(finds);
-      if (budget < 0) break;
+    while (this.#read < this.functions.length) {
+      const fn = this.functions[this.#read++]!;
+      const reference = referenceTo(fn)!;
+      const module = rootOf(reference);
+      const state = patience.get(module) ?? { fruitless: 0, skips: 0 };
+      patience.set(module, state);
+      if (reference.owner !== this.folder || state.skips-- > 0) continue;
+      state.fruitless = this.#indexScopesOf(fn, reference) ? 0 : state.fruitless + 1;
+      state.skips = Math.floor(state.fruitless / 2);
     }
-    this.#unread = [];
     return true;
   }
 
@@ -134,16 +128,50 @@ export class Package {
     return this.#visible.get(script.id)?.has(name) ?? false;
   }
 
+  /** Returns whether it saw a name that is new to its script. */
+  #indexScopesOf(fn: object, reference: Reference): boolean {
+    const closure = readClosure(fn);
+    const script = closure && scriptById(closure.location.scriptId);
+    if (!script || packageOf(script.file) !== this) return false;
+    const visible = this.#visible.get(script.id) ?? new Set();
+    this.#visible.set(script.id, visible);
+    const before = visible.size;
+    const place = { script, location: closure.location };
+    const finds: Find[] = [];
+    const hidden = new Set(['module', 'require']);
+    for (const scope of closure.scopes) {
+      for (const variable of Object.keys(scope.object)) {
+        if (hidden.has(variable)) continue;
+        hidden.add(variable);
+        visible.add(variable);
+        const value = readVariable(scope, variable);
+        if (!(isObject(value) || typeof value === 'symbol') || value === UNINITIALISED) continue;
+        const through = { ...stepFrom(reference, { variable }), place };
+        if (through.rank < (referenceTo(value)?.rank ?? Infinity)) finds.push({ value, reference: through, depth: 1 });
+      }
+    }
+    this.#explore(finds);
+    return visible.size > before;
+  }
+
   #explore(finds: Find[]): void {
     explore(finds, {
       // Other getters may load something, or warn.
       follows: ({ value }, _key, descriptor) => 'value' in descriptor || isModuleLike(value as object),
-      onNew: (value: unknown, reference: Reference) => {
-        if (typeof value === 'function' && !types.isProxy(value)) this.#unread.push({ value, reference, depth: 0 });
+      onNew: (value) => {
+        if (typeof value === 'function' && !types.isProxy(value)) this.functions.push(value);
         else if (types.isWeakMap(value) || types.isWeakSet(value)) this.weak.push(value);
       },
     });
   }
+}
+
+function firstFunctionsOf(exports: unknown): object[] {
+  if (!isObject(exports) || types.isProxy(exports)) return [];
+  const members = Object.keys(exports).map((key) =>
+    types.isModuleNamespaceObject(exports) ? Reflect.get(exports, key) : ownValue(exports, key),
+  );
+  return [exports, ...members].filter((value) => typeof value === 'function').slice(0, 2);
 }
 
 function exportsOf(script: Script): unknown {

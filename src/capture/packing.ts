@@ -9,7 +9,6 @@ import { writeFunction } from './functions.ts';
 import { Globals } from './globals.ts';
 import { checkSize, MOST_NESTING } from './limits.ts';
 import { writeObject, writeSymbol } from './objects.ts';
-import type { Package } from './packages.ts';
 import { Partials } from './partials.ts';
 import { fillObject, Shapes } from './properties.ts';
 import { writeReference } from './reference-writer.ts';
@@ -64,7 +63,7 @@ export class Packing {
   #anchored: Set<unknown> | undefined;
   #longStrings: Map<number, number> | undefined;
   #weak: Map<object, number> | undefined;
-  #packages: Set<Package> | undefined;
+  #met: Set<object> | undefined;
   #parts: { buffers?: Buffers; globals?: Globals; partials?: Partials; shapes?: Shapes; variables?: Variables } = {};
 
   constructor(options: PackOptions, lessons: Lessons) {
@@ -172,10 +171,10 @@ export class Packing {
     if (!(this.#weak ??= new Map()).has(collection)) this.#weak.set(collection, 0);
   }
 
-  /** Returns whether the package is new to this snapshot. */
-  meet(owner: Package): boolean {
-    if ((this.#packages ??= new Set()).has(owner)) return false;
-    this.#packages.add(owner);
+  /** For work that is done once for each package or prototype. Returns whether this one is new to the snapshot. */
+  meet(subject: object): boolean {
+    if ((this.#met ??= new Set()).has(subject)) return false;
+    this.#met.add(subject);
     return true;
   }
 

@@ -1,7 +1,9 @@
 import { types } from 'node:util';
 import { indexIn, outlineOf } from '../inspect/scripts.ts';
+import { Op } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
+import { constructorOf, lineageOf } from './lineage.ts';
 import type { Package } from './packages.ts';
 import { RESTART, type Packing } from './packing.ts';
 import { locatorOf, referenceTo, type Reference } from './references.ts';
@@ -15,34 +17,39 @@ function passesChangingVariable({ from, step, place }: Reference): boolean {
   return 'owner' in from && passesChangingVariable(from);
 }
 
-/** The application may have hung a function of its own on a package or a built-in. */
-function isApplicationFunction(value: unknown): boolean {
-  if (typeof value !== 'function' || types.isProxy(value) || isNativeSource(sourceOf(value))) return false;
-  const site = siteOf(value);
-  return site !== undefined && site.file !== '' && !site.package;
+const isApplications = (site: Site | undefined): boolean => site !== undefined && site.file !== '' && !site.package;
+
+/** The application may have hung a function, a class or an instance of its own on a package or a built-in. */
+function belongsToApplication(value: object | symbol): boolean {
+  if (typeof value === 'symbol' || types.isProxy(value)) return false;
+  const fn = typeof value === 'function' ? value : constructorOf(value);
+  if (fn) return !isNativeSource(sourceOf(fn)) && isApplications(siteOf(fn));
+  return lineageOf(Object.getPrototypeOf(value) as object | null).sites.some(isApplications);
 }
 
-function locate(value: unknown, reference: Reference): string | null {
+function locate(value: object | symbol, reference: Reference): string | null {
   const locator = locatorOf(reference);
-  const isSound = locator.from === 'own' || !(isApplicationFunction(value) || passesChangingVariable(reference));
+  // Whatever stands in a standard global's place, such as a test runner's console, means the worker's own.
+  const isFixed = locator.from === 'own' || (locator.from === 'global' && locator.steps.length <= 1);
+  const isSound = isFixed || !(belongsToApplication(value) || passesChangingVariable(reference));
   return isSound ? JSON.stringify(locator) : null;
 }
 
-/** Writes `value` as the way to load it, if it has one. Returns whether it did. */
-export function writeReference(packing: Packing, value: object | symbol, key: Key, use: Use): boolean {
+/** The way to load `value` on the other side, as JSON, if it has a sound one. */
+export function locatorFor(packing: Packing, value: object | symbol): string | undefined {
   const reference = referenceTo(value);
-  if (!reference || (reference.owner && packing.lessons.copiedPackages.has(reference.owner))) return false;
+  if (!reference || (reference.owner && packing.lessons.copiedPackages.has(reference.owner))) return undefined;
   if (reference.locator === undefined) reference.locator = locate(value, reference);
-  if (reference.locator === null) return false;
+  return reference.locator ?? undefined;
+}
 
-  const { message, path } = packing.refusal(
-    key,
-    'which a package or Node did not have when it was loaded afresh',
-    "Repeat what put it there (a plugin, a setting) in a pool's setup, or make it inside the block.",
-  );
-  packing.make(value, key, 'reference', [reference.locator, typeof value, message, path]);
+/** Returns whether `value` could be written as the way to load it. */
+export function writeReference(packing: Packing, value: object | symbol, key: Key, use: Use): boolean {
+  const locator = locatorFor(packing, value);
+  if (!locator) return false;
+  packing.make(value, key, 'reference', [locator, typeof value]);
   packing.anchor(value);
-  packing.usesEnvironment ||= !reference.locator.startsWith('{"from":"own"');
+  packing.usesEnvironment ||= !locator.startsWith('{"from":"own"');
   if (value === globalThis) packing.globals.reach(use);
   return true;
 }
@@ -59,4 +66,26 @@ export function loadedPackage(packing: Packing, site: Site): Package | undefined
 export function studyPackage(packing: Packing, owner: Package, site?: Site): void {
   if (owner.indexExports(site?.script) || owner.indexScopes()) throw RESTART;
   if (packing.meet(owner)) for (const collection of owner.weak) packing.followWeak(collection);
+}
+
+/** The last resort for a package whose objects cannot work with its loaded code: all of it is copied, and so agrees. */
+export function copyWholePackage(packing: Packing, site: Site): void {
+  const owner = loadedPackage(packing, site);
+  if (!owner || packing.options.purpose !== 'call') return;
+  packing.lessons.copiedPackages.add(owner.folder);
+  throw RESTART;
+}
+
+/** Tells the other side which members it should find on the prototypes, from packages, of an object that is copied. */
+export function expectMembers(packing: Packing, id: number, prototype: object | null): void {
+  for (let link = prototype; link && !types.isProxy(link) && packing.meet(link); link = Object.getPrototypeOf(link)) {
+    const locator = referenceTo(link)?.owner && locatorFor(packing, link);
+    if (!locator) continue;
+    const holder = link;
+    packing.later(id, () => {
+      packing.tape.push(Op.Step, 'expects', 3);
+      packing.write(holder);
+      packing.tape.push(locator, JSON.stringify(Object.getOwnPropertyNames(holder)));
+    });
+  }
 }

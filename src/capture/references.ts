@@ -7,6 +7,8 @@ import type { Script } from '../inspect/scripts.ts';
 export interface Reference {
   /** The package's folder, unless it is Node's or hardstop's. */
   owner: string | undefined;
+  /** The lower, the surer the way: see `Rank`. */
+  rank: number;
   from: Reference | Omit<Locator, 'steps'>;
   step: Locator['steps'][number] | undefined;
   /** For a step to a variable, where the function that captured it stands. */
@@ -15,20 +17,24 @@ export interface Reference {
   locator?: string | null;
 }
 
+/** `State` is whatever lies within one of a package's objects, and so may have been put there after loading. */
+const Rank = { Builtin: 0, Export: 1, Variable: 2, State: 3 } as const;
+
 const MOST_DEPTH = 5;
 const MOST_KEYS = 5000;
 
 const objects = new WeakMap<object, Reference>();
 const symbols = new Map<symbol, Reference>();
-const explored = new WeakSet<object>();
+const exploredAtRank = new WeakMap<object, number>();
 
 export function referenceTo(value: object | symbol): Reference | undefined {
   return typeof value === 'symbol' ? symbols.get(value) : objects.get(value);
 }
 
-/** The first way found to a value stands. Returns whether this was it. */
+/** Of two ways to a value, the surer stands, or else the first. Returns whether this was it. */
 export function addReference(value: unknown, reference: Reference): boolean {
-  if (!(isObject(value) || typeof value === 'symbol') || referenceTo(value)) return false;
+  if (!(isObject(value) || typeof value === 'symbol')) return false;
+  if ((referenceTo(value)?.rank ?? Infinity) <= reference.rank) return false;
   if (typeof value === 'symbol') symbols.set(value, reference);
   else objects.set(value, reference);
   return true;
@@ -36,15 +42,21 @@ export function addReference(value: unknown, reference: Reference): boolean {
 
 export const rootReference = (from: Omit<Locator, 'steps'>, owner?: string): Reference => ({
   owner,
+  rank: owner ? Rank.Export : Rank.Builtin,
   from,
   step: undefined,
 });
 
 export const stepFrom = (from: Reference, step: Locator['steps'][number]): Reference => ({
   owner: from.owner,
+  rank: step !== null && typeof step === 'object' ? Math.max(Rank.Variable, from.rank) : from.rank,
   from,
   step,
 });
+
+export function rootOf({ from }: Reference): object {
+  return 'owner' in from ? rootOf(from) : from;
+}
 
 export function locatorOf({ from, step }: Reference): Locator {
   if (!('owner' in from)) return { ...from, steps: [] };
@@ -83,7 +95,7 @@ export interface Find {
 export interface Exploration {
   /** Whether to follow this property, reading it through its getter if it has one. */
   follows(find: Find, key: string, descriptor: PropertyDescriptor): boolean;
-  onNew?(value: unknown, reference: Reference): void;
+  onNew?(value: unknown): void;
 }
 
 /** Gives references to what can be reached from `finds` through properties and prototypes, nearest first. */
@@ -93,24 +105,19 @@ export function explore(finds: Find[], { follows, onNew }: Exploration): void {
     const isPrototype = reference.step === null || reference.step === 'prototype';
     const referable =
       typeof value !== 'object' || depth <= 1 || isPrototype || (!types.isProxy(value) && looksConstant(value!));
-    if (referable && addReference(value, reference)) onNew?.(value, reference);
-    if (
-      !isObject(value) ||
-      explored.has(value) ||
-      depth >= MOST_DEPTH ||
-      types.isProxy(value) ||
-      ArrayBuffer.isView(value)
-    )
-      continue;
+    if (referable && addReference(value, reference)) onNew?.(value);
+    if (!isObject(value) || depth >= MOST_DEPTH || types.isProxy(value) || ArrayBuffer.isView(value)) continue;
+    if ((exploredAtRank.get(value) ?? Infinity) <= reference.rank) continue;
     // Another's value, which its own exploration covers.
-    if (referenceTo(value) && referenceTo(value)!.owner !== reference.owner) continue;
-    explored.add(value);
+    if ((referenceTo(value) ?? reference).owner !== reference.owner) continue;
+    exploredAtRank.set(value, reference.rank);
 
+    const isState = reference.owner && depth > 0 && typeof value === 'object' && !isPrototype && !isModuleLike(value);
     const follow = (next: unknown, step: string | null): void => {
       if (!isObject(next) && typeof next !== 'symbol') return;
       finds.push({
         value: next,
-        reference: stepFrom(reference, step),
+        reference: { ...stepFrom(reference, step), rank: isState && step !== null ? Rank.State : reference.rank },
         depth: step === 'default' && depth === 0 ? 0 : depth + 1,
       });
     };

@@ -20,6 +20,8 @@ export class Site {
   capturesNothing = false;
   #syntax: Syntax | undefined;
   #strict: boolean | undefined;
+  #isDeclaration: boolean | undefined;
+  #reassigned: Map<string, boolean> | undefined;
   readonly #recipes = new Map<string, string>();
 
   constructor(source: string, script: Script, location: Debugger.Location, strict?: boolean) {
@@ -48,11 +50,15 @@ export class Site {
 
   /** Whether the function's own name means a variable around it. */
   isDeclaration(): boolean {
-    return !outlineOf(this.script).startsFunctionExpression(indexIn(this.script, this.location) - this.syntax!.anchor);
+    const start = (): number => indexIn(this.script, this.location) - this.syntax!.anchor;
+    return (this.#isDeclaration ??= !outlineOf(this.script).startsFunctionExpression(start()));
   }
 
   mayReassign(name: string): boolean {
-    return outlineOf(this.script).reassigns(name, indexIn(this.script, this.location));
+    if (!(this.#reassigned ??= new Map()).has(name)) {
+      this.#reassigned.set(name, outlineOf(this.script).reassigns(name, indexIn(this.script, this.location)));
+    }
+    return this.#reassigned.get(name)!;
   }
 
   recipe(variables: string[], cells?: Set<string>): string {

@@ -12,9 +12,10 @@ import type { ClassSyntax } from '../syntax/classes.ts';
 import { writeFunctionProperties } from './function-properties.ts';
 import { findHomeClass, findHomeObject } from './homes.ts';
 import { setPrototype, writePrivateFields } from './objects.ts';
-import { RESTART, type Packing } from './packing.ts';
+import type { Packing } from './packing.ts';
 import { writeProperties } from './properties.ts';
-import { loadedPackage } from './reference-writer.ts';
+import { findPackageCell } from './package-variables.ts';
+import { copyWholePackage } from './reference-writer.ts';
 import { referenceTo } from './references.ts';
 import { refuse } from './refuse.ts';
 import { siteOf, type Site } from './sites.ts';
@@ -25,13 +26,6 @@ export function writeMember(packing: Packing, fn: object, key: Key, member: unkn
   const id = packing.make(fn, key, 'member', member);
   packing.later(id, () => writeFunctionProperties(packing, id));
   packing.anchor(fn);
-}
-
-function copyWholePackage(packing: Packing, site: Site): void {
-  const owner = loadedPackage(packing, site);
-  if (!owner || packing.options.purpose !== 'call') return;
-  packing.lessons.copiedPackages.add(owner.folder);
-  throw RESTART;
 }
 
 function lookUp(scopes: ScopeSnapshot[], [name, ...keys]: string[]): unknown {
@@ -116,7 +110,8 @@ function replaceLoaderName({ name, use }: FreeName, site: Site): object | undefi
   return undefined;
 }
 
-function bind(packing: Packing, { fn, site, bindings }: CopiedFunction, free: FreeName, scopes: ScopeSnapshot[]): void {
+function bind(packing: Packing, copied: CopiedFunction, free: FreeName, scopes: ScopeSnapshot[]): void {
+  const { fn, site, bindings } = copied;
   const { name, use, assigned } = free;
   const isOwnName = name === site.syntax!.ownName?.name;
   const index = findScope(scopes, name);
@@ -129,10 +124,6 @@ function bind(packing: Packing, { fn, site, bindings }: CopiedFunction, free: Fr
   // Left undeclared, it throws a ReferenceError, as it does here.
   if (value === UNINITIALISED) return;
   if (isOwnName && ((value === fn && !assigned) || !site.isDeclaration())) return;
-  // The copy would have a variable of its own, where the loaded package has another, and the two would drift apart.
-  if (loadedPackage(packing, site)?.shares(site.script, name) && site.mayReassign(name))
-    copyWholePackage(packing, site);
-
   const binding: Binding = {
     name,
     value,
@@ -141,6 +132,7 @@ function bind(packing: Packing, { fn, site, bindings }: CopiedFunction, free: Fr
     inModuleScope: scope.description === 'Module',
   };
   bindings.push(binding);
+  binding.cell = findPackageCell(packing, copied, binding);
   if (isObject(value) || typeof value === 'symbol') packing.write(value, { variable: name }, use);
 }
 

@@ -14,7 +14,7 @@ export interface Binding {
   /** Its scope's place, counted inwards from 0. */
   depth: number;
   inModuleScope: boolean;
-  cell?: object;
+  cell?: object | undefined;
 }
 
 export interface CopiedFunction {
@@ -33,12 +33,31 @@ interface Candidate extends Slot {
   share(cell: object): void;
 }
 
+export function slotOf(
+  { fn, site, pausable }: Pick<CopiedFunction, 'fn' | 'site' | 'pausable'>,
+  binding: Binding,
+): Slot {
+  const { name, depth, assigned } = binding;
+  return {
+    holder: binding.inModuleScope ? site.script : fn,
+    name,
+    assigned,
+    read() {
+      const { scopes } = readFunction(fn)!;
+      return readVariable(scopes[findScope(scopes, name)]!, name);
+    },
+    assign: (value) => pausable !== undefined && assignVariable(pausable, name, depth, value),
+  };
+}
+
 export class Variables {
   readonly functions: CopiedFunction[] = [];
   /** Getters and setters, which may come back in a result although other functions may not. */
   readonly accessors = new Set<object>();
   /** The methods that came into being with a copied class. */
   readonly members = new Map<object, [type: object, ...place: unknown[]]>();
+  /** The cells that stand for variables of loaded packages, by witness and name. */
+  readonly packageCells = new Map<string, object>();
   readonly #exports: { id: number; name: string; value: unknown }[] = [];
   readonly #packing: Packing;
 
@@ -74,19 +93,13 @@ export class Variables {
       if (!byValue.has(key)) byValue.set(key, [value, []]);
       byValue.get(key)![1].push(candidate);
     };
-    for (const { fn, id, site, bindings, pausable } of this.functions) {
-      for (const binding of bindings) {
-        const { name, depth, inModuleScope } = binding;
-        add(inModuleScope ? '' : `${site.script.id}:${depth}:${name}`, binding.value, {
-          id,
-          holder: inModuleScope ? site.script : fn,
-          name,
-          assigned: binding.assigned,
-          read() {
-            const { scopes } = readFunction(fn)!;
-            return readVariable(scopes[findScope(scopes, name)]!, name);
-          },
-          assign: (value) => pausable !== undefined && assignVariable(pausable, name, depth, value),
+    for (const copied of this.functions) {
+      for (const binding of copied.bindings) {
+        if (binding.cell) continue;
+        const place = binding.inModuleScope ? '' : `${copied.site.script.id}:${binding.depth}:${binding.name}`;
+        add(place, binding.value, {
+          ...slotOf(copied, binding),
+          id: copied.id,
           share: (cell) => (binding.cell = cell),
         });
       }

@@ -68,14 +68,16 @@ function pauseAtEntry<T>(fn: object, visit: (frame: Debugger.CallFrame) => T): {
   return pauseIn(fn, call, visit);
 }
 
-function thisOf({ callFrameId }: Debugger.CallFrame): unknown {
-  const request = { callFrameId, expression: 'this', objectGroup: 'hardstop', silent: true };
+function evaluateIn({ callFrameId }: Debugger.CallFrame, expression: string): unknown {
+  const request = { callFrameId, expression, objectGroup: 'hardstop', silent: true };
   const { result, exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>(
     'Debugger.evaluateOnCallFrame',
     request,
   );
   return exceptionDetails ? undefined : valuesOf([result])[0];
 }
+
+const thisOf = (frame: Debugger.CallFrame): unknown => evaluateIn(frame, 'this');
 
 const receivers = new WeakMap<object, { value: unknown } | undefined>();
 
@@ -119,4 +121,15 @@ export function writePrivateFields(target: object, fields: [name: string, value:
   evaluate(code, { replMode: true });
   box.value = undefined;
   return job.done;
+}
+
+const cells = new WeakMap<object, Map<string, object | undefined>>();
+
+/** An object whose `v` reads and writes a variable that `fn` has captured, for good. */
+export function openVariable(fn: object, name: string): object | undefined {
+  if (!cells.has(fn)) cells.set(fn, new Map());
+  const opened = cells.get(fn)!;
+  const expression = `({ get v() { return ${name}; }, set v(${name}$) { ${name} = ${name}$; } })`;
+  if (!opened.has(name)) opened.set(name, pauseAtEntry(fn, (frame) => evaluateIn(frame, expression))?.value as object);
+  return opened.get(name);
 }

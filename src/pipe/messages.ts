@@ -46,6 +46,14 @@ export interface RemoteMessage {
   tape: Tape;
 }
 
+/** Something of a package's that the other side has, and this side does not: a value, or some of its members. */
+export interface Lack {
+  locator: string;
+  keys?: string[];
+}
+
+export type SupplyMessage = { type: 'lack'; lacks: Lack[] } | { type: 'supply'; tape: Tape };
+
 export interface Output {
   type: 'output';
   stream: 'stdout' | 'stderr';
@@ -60,6 +68,7 @@ export type NoteToWorker =
   /** The filter of the deadline that the next request is under. */
   | { type: 'checkpoints'; only: readonly string[] | undefined; exclude: readonly string[] | undefined }
   | { type: 'quit' }
+  | SupplyMessage
   | RemoteMessage;
 
 export type NoteFromWorker =
@@ -69,6 +78,7 @@ export type NoteFromWorker =
   /** It failed outside any call. The tape holds the cause. */
   | { type: 'broken'; tape: Tape }
   | Output
+  | SupplyMessage
   | RemoteMessage;
 
 /** Between processes, these say what threads read from shared memory. Each message carries its sender's clock. */

@@ -6,8 +6,10 @@ import { now } from '../base/time.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { deadlineOf } from '../deadline/deadline.ts';
 import { importSync, nodeModule } from '../inspect/modules.ts';
+import { openVariable } from '../inspect/pause.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { refusals, standIn } from '../pipe/stand-in.ts';
+import type { Locator } from '../pipe/tape.ts';
 import { rebuildFunction, rebuilt } from './functions.ts';
 import { makeBranded } from './private-members.ts';
 import { resolveReference } from './references.ts';
@@ -32,13 +34,22 @@ function remade(callable: boolean, maker: AnyFunction, parts: unknown[]): object
   return madeBy(maker, parts, proxy);
 }
 
-function reference(locator: string, type: string, message: string, path: string): unknown {
+function reference({ options: { needs } }: Unpacking, locator: string, type: string): unknown {
+  let problem = 'which it does not have when it is loaded afresh';
   try {
     const value = resolveReference(locator);
     if (typeof value === type && value !== null) return value;
+    if (needs) (needs.missing ??= []).push(locator);
   } catch (error) {
-    message += `\nLoading it threw ${error instanceof Error ? String(error) : show(error)}`;
+    problem = `whose module threw ${error instanceof Error ? String(error) : show(error)}`;
   }
+  const { module, steps } = JSON.parse(locator) as Locator;
+  const path = [
+    module || 'globalThis',
+    ...steps.map((step) => (typeof step === 'string' ? step : (step?.variable ?? '__proto__'))),
+  ].join(' → ');
+  const advice = "Repeat what put it there (a plugin, a setting) in a pool's setup, or make it inside the block.";
+  const message = `the block uses a value of a package or of Node that cannot be loaded in the worker\n  ${path}, ${problem}\n${advice}`;
   return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
 }
 
@@ -52,10 +63,14 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   remote: ({ options }, id: number) => options.remote!(id),
   require: (_, file: string) => nodeModule().createRequire(file),
   builtinNamespace: (_, module: string) => importSync(module),
-  reference: (_, ...parts: [string, string, string, string]) => reference(...parts),
+  reference,
   remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>
     standIn({ message, path }, callable, known),
+
+  packageCell(_, witness: object, name: string, value: unknown) {
+    return Object.assign((!isStandIn(witness) && openVariable(witness, name)) || {}, { v: value });
+  },
 
   error(_, name: string) {
     const error = new Error();

@@ -44,3 +44,8 @@ export function resolveReference(json: string): unknown {
   }
   return value;
 }
+
+/** A copy takes the place of what a locator does not lead to on this side. */
+export function keepReference(json: string, copy: unknown): void {
+  resolved.set(json, copy);
+}

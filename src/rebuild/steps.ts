@@ -21,6 +21,8 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   brand: (_, [target, type]: [object, Class]) => brand(target, type),
   home: (_, [fn, prototype]: [object, object | null]) => Object.setPrototypeOf(rebuilt.get(fn)!.home, prototype),
   variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
+  expects: ({ options: { needs } }, expected: [object, string, string]) =>
+    needs && (needs.expected ??= []).push(expected),
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
   global: (unpacking, [name, value]: [string, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
 

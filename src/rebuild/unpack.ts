@@ -6,7 +6,16 @@ import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
 import { makers } from './makers.ts';
 import { steps } from './steps.ts';
 
+/** Filled in while a tape is read. */
+export interface Needs {
+  /** Locators that lead nowhere on this side. */
+  missing?: string[];
+  /** Packages' prototypes, and the keys that they have on the other side, as JSON. */
+  expected?: [prototype: object, locator: string, keys: string][];
+}
+
 export interface UnpackOptions {
+  needs?: Needs;
   /** What this side already has. */
   known?: Ledger | undefined;
   /** What to add to a time on the other side's clock. */

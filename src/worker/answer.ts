@@ -1,5 +1,5 @@
 import { isObject, show } from '../base/checks.ts';
-import { CaptureError, WorkerError } from '../base/errors.ts';
+import { asCaptureError, WorkerError } from '../base/errors.ts';
 import { pack, type Parcel } from '../capture/pack.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { Status } from '../pipe/messages.ts';
@@ -24,10 +24,7 @@ export function packAnswer(
       return { status, parcel: pack([value], nameResult, { purpose: 'result', known, sharesMemory }) };
     return { status, parcel: pack([value], () => ERROR, { purpose: 'error', known, sharesMemory }) };
   } catch (error) {
-    const failure =
-      error instanceof CaptureError
-        ? error
-        : new CaptureError(`the block's answer cannot be copied: ${String(error)}`, { path: 'result' });
+    const failure = asCaptureError(error, "the block's answer cannot be copied", 'result');
     return { status: Status.Failed, parcel: pack([failure], () => ERROR, { purpose: 'error', sharesMemory }) };
   }
 }

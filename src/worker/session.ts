@@ -1,7 +1,8 @@
 import { chores } from '../base/alarms.ts';
 import { isThenable, type AnyFunction } from '../base/checks.ts';
-import { CaptureError } from '../base/errors.ts';
+import { asCaptureError } from '../base/errors.ts';
 import { now } from '../base/time.ts';
+import { packSupply } from '../capture/pack.ts';
 import { deadlineAlarms } from '../deadline/clock.ts';
 import { Countdown, type CheckpointFilter } from '../deadline/countdown.ts';
 import { openBlockScope } from '../deadline/scope.ts';
@@ -9,7 +10,8 @@ import type { Ledger } from '../pipe/ledger.ts';
 import { Aftermath, Plain, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
-import { Unpacking } from '../rebuild/unpack.ts';
+import { Completion, supplyFor } from '../rebuild/completion.ts';
+import { Unpacking, type Needs } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer, type Answer } from './answer.ts';
 import { findLeftovers, markResources, watchTimers } from './leftovers.ts';
 import type { Line } from './line.ts';
@@ -34,6 +36,12 @@ interface Call {
   removeGlobals: (() => void) | undefined;
 }
 
+interface Loaded {
+  program: Unpacking | undefined;
+  /** The block, or the program's receiver and arguments. */
+  own: Unpacking;
+}
+
 const DRAIN_CHECK_MS = 5;
 
 /**
@@ -51,6 +59,7 @@ export class Session {
   readonly #remotes: Remotes;
   readonly #programs = new Map<number, Tape | Unpacking>();
   readonly #undo: (() => unknown)[];
+  readonly #completion = new Completion((lacks) => this.#line.send({ type: 'lack', lacks }));
   #call: Call | undefined;
   #nextFilter: CheckpointFilter | undefined;
 
@@ -84,6 +93,12 @@ export class Session {
         return void (this.#nextFilter = note);
       case 'remote':
         return this.#remotes.receive(note);
+      case 'lack': {
+        const options = { purpose: 'error', sharesMemory: this.#line.sharesMemory } as const;
+        return this.#line.send({ type: 'supply', tape: packSupply(() => supplyFor(note.lacks), options) });
+      }
+      case 'supply':
+        return this.#completion.supplied(note.tape);
       case 'quit':
         this.state = 'dead';
         for (const undo of this.#undo) undo();
@@ -107,19 +122,18 @@ export class Session {
     this.#call = call;
     this.#nextFilter = undefined;
 
-    let block: () => unknown;
-    try {
-      block = this.#load(call);
-    } catch (cause) {
-      const error =
-        cause instanceof CaptureError
-          ? cause
-          : new CaptureError(`the block could not be rebuilt in the worker: ${String(cause)}`, {
-              path: 'block',
-              cause,
-            });
-      return this.#reply(call, { status: Status.Failed, value: takeTouch() ?? error }, Aftermath.Clean);
-    }
+    this.#completion.receive(
+      (needs) => this.#load(request, needs),
+      (loaded) => this.#begin(call, this.#install(call, loaded)),
+      (cause) => {
+        const value = takeTouch() ?? asCaptureError(cause, 'the block could not be rebuilt in the worker', 'block');
+        this.#reply(call, { status: Status.Failed, value }, Aftermath.Clean);
+      },
+    );
+  }
+
+  #begin(call: Call, block: () => unknown): void {
+    const { request } = call;
     markResources();
     takeTouch();
     call.startedAt = now();
@@ -156,15 +170,18 @@ export class Session {
     return call.countdown;
   };
 
-  #unpack(tape: Tape, known?: Ledger): Unpacking {
-    return new Unpacking(tape, { known, clockShift: this.#line.clockShift, remote: this.#remotes.open });
+  #unpack(tape: Tape, needs: Needs, known?: Ledger): Unpacking {
+    return new Unpacking(tape, { needs, known, clockShift: this.#line.clockShift, remote: this.#remotes.open });
   }
 
-  #load(call: Call): () => unknown {
-    const { program: id, tape } = call.request;
-    let program = this.#programs.get(id);
-    if (Array.isArray(program)) this.#programs.set(id, (program = this.#unpack(program)));
-    const { roots, ledger, globals } = this.#unpack(tape, program?.ledger);
+  #load({ program: id, tape }: Request, needs: Needs): Loaded {
+    const kept = this.#programs.get(id);
+    const program = Array.isArray(kept) ? this.#unpack(kept, needs) : kept;
+    return { program, own: this.#unpack(tape, needs, program?.ledger) };
+  }
+
+  #install(call: Call, { program, own: { roots, ledger, globals } }: Loaded): () => unknown {
+    if (program) this.#programs.set(call.request.program, program);
     call.ledger = ledger;
     const needed =
       program?.globals && globals ? new Map([...globals, ...program.globals]) : (program?.globals ?? globals);
@@ -251,7 +268,9 @@ export class Session {
     try {
       if (tape) {
         const before = { ...process.env };
-        const { roots, globals } = this.#unpack(tape);
+        const { roots, globals } = await new Promise<Unpacking>((resolve, reject) =>
+          this.#completion.receive((needs) => this.#unpack(tape, needs), resolve, reject),
+        );
         if (globals) installGlobals(globals, false);
         await (roots[0] as () => unknown)();
         const touch = takeTouch();

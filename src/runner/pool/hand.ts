@@ -4,9 +4,11 @@ import { WorkerError } from '../../base/errors.ts';
 import { events, type WorkerEvent } from '../../base/events.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { detached, nextTurn } from '../../base/time.ts';
+import { packSupply } from '../../capture/pack.ts';
 import type { Countdown } from '../../deadline/countdown.ts';
 import { Aftermath, type Environment, type NoteFromWorker, type Output, type Reply } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
+import { Completion, supplyFor } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Program } from '../task.ts';
 import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
@@ -16,6 +18,7 @@ const START_LIMIT_MS = 30_000;
 /** How long what a block left behind may go on, and how long a kill may take before the worker counts as stuck. */
 const DRAIN_LIMIT_MS = 1000;
 const DEATH_LIMIT_MS = 1000;
+const SUPPLY_LIMIT_MS = 10_000;
 
 /**
  *     starting → idle ⇄ busy → draining → idle
@@ -56,6 +59,12 @@ export class Hand implements LinkListener {
   calls = 0;
   readonly #owner: HandOwner;
   readonly #programs = new Set<number>();
+  readonly #completion = new Completion((lacks) => {
+    this.link.post({ type: 'lack', lacks });
+    // What the block left behind may be keeping the worker from answering.
+    chores.cancel(this.#alarm);
+    this.#alarm = chores.after(SUPPLY_LIMIT_MS, () => this.link.flush(() => this.#completion.supplied()));
+  });
   #environment: Environment | undefined;
   #trip: Trip | undefined;
   #alarm: Alarm | undefined;
@@ -104,6 +113,11 @@ export class Hand implements LinkListener {
 
   note(note: Exclude<NoteFromWorker, Output>): void {
     if (note.type === 'remote') return this.#trip?.remoteCalled(note);
+    if (note.type === 'supply') return this.#completion.supplied(note.tape);
+    if (note.type === 'lack') {
+      const options = { purpose: 'call', sharesMemory: this.#owner.isolation.sharesMemory } as const;
+      return this.link.post({ type: 'supply', tape: packSupply(() => supplyFor(note.lacks), options) });
+    }
     if (note.type === 'broken') {
       const [cause] = new Unpacking(note.tape, { restack: cleanWorkerStack }).roots;
       if (this.state === 'starting') return this.#failToStart(cause, true);
@@ -119,11 +133,15 @@ export class Hand implements LinkListener {
   reply(reply: Reply): void {
     const trip = this.#trip;
     this.#trip = undefined;
-    trip?.replied(reply);
+    trip?.replied(reply, this.#completion, () => this.#release(reply.aftermath));
+    if (reply.aftermath === Aftermath.Dead) this.#completion.supplied();
+  }
+
+  #release(aftermath: number): void {
     if (this.state !== 'busy') return;
-    if (reply.aftermath === Aftermath.Dead) return this.kill('crashed');
+    if (aftermath === Aftermath.Dead) return this.kill('crashed');
     const isSpent = this.calls >= this.#owner.settings.maxCallsPerWorker;
-    if (reply.aftermath === Aftermath.Clean) {
+    if (aftermath === Aftermath.Clean) {
       if (isSpent) return this.retire('maxCallsPerWorker');
       this.#move('idle');
     } else {
@@ -192,6 +210,7 @@ export class Hand implements LinkListener {
       forgotten.unregister(this);
     }
     this.#owner.moved(this, from);
+    if (!this.#isAlive) this.#completion.supplied();
   }
 
   #publish(state: WorkerEvent['state'], reason?: string): void {

@@ -1,8 +1,9 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
-import { CaptureError, WorkerError } from '../../base/errors.ts';
+import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { now } from '../../base/time.ts';
 import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
+import type { Completion } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Attempt, Ending, Expiry, Job } from '../strategy.ts';
 import type { Snapshot } from '../task.ts';
@@ -29,13 +30,13 @@ export interface TripOwner {
  * One attempt's way through a pool:
  *
  *     queued → admitted → sent → ended
- *                          └→ stopping → ended
+ *                          └→ ending → ended
  *
- * An admitted trip has one of the pool's places, and waits only for a worker to start. A stopping one has been claimed from
- * its worker, and waits only for its stack or its last output. Any state may end.
+ * An admitted trip has one of the pool's places, and waits only for a worker to start. An ending one has its outcome,
+ * and waits only for a stack, its last output, or what its result lacks. Any state may end.
  */
 export class Trip implements Attempt, Linked<Trip> {
-  state: 'queued' | 'admitted' | 'sent' | 'stopping' | 'ended' = 'queued';
+  state: 'queued' | 'admitted' | 'sent' | 'ending' | 'ended' = 'queued';
   previous: Trip | undefined;
   next: Trip | undefined;
   readonly job: Job;
@@ -94,46 +95,37 @@ export class Trip implements Attempt, Linked<Trip> {
         maySpin,
       });
     } catch (cause) {
-      return this.#abandon(
-        new CaptureError(`the block could not be sent to its worker: ${String(cause)}`, { path: 'block', cause }),
-      );
+      return this.#abandon(asCaptureError(cause, 'the block could not be sent to its worker', 'block'));
     }
     this.#sentAt = now();
     this.#arm(Math.min(this.#sentAt + Math.min(limitMs + graceMs, OVERHEAD_LIMIT_MS), this.#endsAt));
   }
 
-  replied({ status, tape, ranMs }: Reply): void {
-    if (status === Status.Skipped) return this.#expire('deadline');
-    if (status === Status.Late) {
+  /** Calls `done` once it has no more need of the worker. */
+  replied({ status, tape, ranMs }: Reply, completion: Completion, done: () => void): void {
+    if (status === Status.Skipped) this.#expire('deadline');
+    else if (status === Status.Late) {
       const startedAt = this.startedAt!;
       const dueAt = Math.min(startedAt + this.job.limitMs, this.#endsAt);
-      return this.#expire(
-        dueAt < this.#endsAt ? 'limit' : 'deadline',
-        ranMs,
-        startedAt + ranMs <= dueAt + this.job.graceMs,
+      this.#expire(dueAt < this.#endsAt ? 'limit' : 'deadline', ranMs, startedAt + ranMs <= dueAt + this.job.graceMs);
+    } else {
+      const options = {
+        known: this.#snapshot.parcel.ledger,
+        clockShift: this.#hand!.link.clockShift,
+        restack: cleanWorkerStack,
+      };
+      const end = (kind: 'value' | 'thrown' | 'failed', value: unknown): void => {
+        this.#finish({ kind, value, ranMs });
+        done();
+      };
+      this.state = 'ending';
+      return completion.receive(
+        (needs) => new Unpacking(tape, { ...options, needs }).roots[0],
+        (value) => end(status === Status.Value ? 'value' : status === Status.Thrown ? 'thrown' : 'failed', value),
+        (cause) => end('failed', asCaptureError(cause, "the block's answer could not be rebuilt", 'result')),
       );
     }
-    const options = {
-      known: this.#snapshot.parcel.ledger,
-      clockShift: this.#hand!.link.clockShift,
-      restack: cleanWorkerStack,
-    };
-    let ending: Ending;
-    try {
-      const [value] = new Unpacking(tape, options).roots;
-      ending = {
-        kind: status === Status.Value ? 'value' : status === Status.Thrown ? 'thrown' : 'failed',
-        value,
-        ranMs,
-      };
-    } catch (cause) {
-      const value =
-        cause instanceof CaptureError
-          ? cause
-          : new CaptureError(`the block's answer could not be rebuilt: ${String(cause)}`, { path: 'result', cause });
-      ending = { kind: 'failed', value, ranMs };
-    }
-    this.#finish(ending);
+    done();
   }
 
   remoteCalled(message: RemoteMessage): void {
@@ -170,7 +162,7 @@ export class Trip implements Attempt, Linked<Trip> {
   }
 
   #arm(at: number): void {
-    if (this.state === 'stopping' || this.state === 'ended') return;
+    if (this.state === 'ending' || this.state === 'ended') return;
     limits.cancel(this.#alarm);
     this.#alarm = limits.set(at, () =>
       this.state === 'sent' ? this.#hand!.link.flush(() => this.#judge()) : this.#judge(),
@@ -213,7 +205,7 @@ export class Trip implements Attempt, Linked<Trip> {
       );
       return;
     }
-    this.state = 'stopping';
+    this.state = 'ending';
     const by = startedAt !== undefined && startedAt + limitMs <= this.#endsAt ? 'limit' : 'deadline';
     const kill = (stack?: string): void => {
       hand.link.flush(() => {
