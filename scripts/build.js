@@ -58,10 +58,10 @@ async function buildCore() {
   const worker = await bundle(
     'src/entries/worker.ts',
     { 'hardstop:worker-source': 'export const workerSource = OWN_SOURCE;' },
-    { minify: true, format: 'iife', globalName: 'worker', mainFields: ['module', 'main'] },
+    { minify: true, mainFields: ['module', 'main'] },
   );
   const key = `hardstop.${createHash('sha256').update(worker.code).digest('hex').slice(0, 12)}`;
-  const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}";${worker.code};return worker.boot})`;
+  const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}",module={};${worker.code};return module.exports.boot})`;
   write('worker-source.cjs', `exports.workerSource = ${JSON.stringify(source)};\n`);
 
   const library = await bundle('src/entries/core.ts', {

@@ -22,6 +22,8 @@ export interface PackOptions {
   known?: Ledger | undefined;
   /** Whether the other side is in this process. */
   sharesMemory: boolean;
+  /** This thread will be blocked while the other side works. */
+  blocking?: boolean;
   /** The function to be run, and whether it may assign to the variables around it. */
   entry?: { fn: object; mayAssign: boolean } | undefined;
 }

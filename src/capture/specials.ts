@@ -19,6 +19,13 @@ function writeProxy(packing: Packing, proxy: object, key: Key, use: Use): void {
   const remote = remotes.get(proxy);
   if (remote) {
     if (packing.options.purpose !== 'call') return refuse(packing, proxy, key, 'a remote() made inside the block');
+    if (packing.options.blocking) {
+      packing.fail(
+        key,
+        'a remote(), whose calls a blocked caller cannot answer',
+        'Use await timeout() or timeLimited() with it.',
+      );
+    }
     (packing.remotes ??= new Map()).set(remote.id, remote.target);
     packing.make(proxy, key, 'remote', [remote.id]);
     return packing.anchor(proxy);

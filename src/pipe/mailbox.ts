@@ -1,4 +1,5 @@
 import type { MessagePort } from 'node:worker_threads';
+import type { NoteFromWorker } from './messages.ts';
 import type { Tape } from './tape.ts';
 
 /**
@@ -13,7 +14,7 @@ export const Word = {
   WorkerBell: 1,
   NotesToWorker: 2,
   NotesToCaller: 3,
-  UnreadOutput: 4,
+  Unread: 4,
   TapeLength: 5,
   MaySpin: 6,
 } as const;
@@ -35,9 +36,12 @@ export interface TapeNote {
   tape: Tape;
 }
 
-/** A worker stalls while this much of its output is unread, so that endless printing cannot fill the caller's memory. */
-export const MOST_UNREAD_OUTPUT = 2 ** 20;
-export const outputWeight = (data: string | Uint8Array): number => data.length + 128;
+/** A worker stalls while this much is unread, so that endless printing or remote calls cannot swamp the caller. */
+export const MOST_UNREAD = 2 ** 20;
+
+export function weightOf(note: NoteFromWorker | TapeNote): number {
+  return note.type === 'output' ? note.data.length + 128 : note.type === 'remote' ? 256 : 0;
+}
 
 const HEAD_BYTES = 64;
 const SLOTS = 2048;

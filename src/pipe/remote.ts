@@ -46,11 +46,23 @@ export function callRemote(send: (message: unknown) => void): { proxy: object; r
  */
 export function remote<T extends object>(target: T): Remote<T> {
   if (!isObject(target)) throw new TypeError(complaint('target', 'a function or an object', target));
+  if (remotes.has(target)) return target as Remote<T>;
   // Where a block runs on this thread after all, the two ends talk directly.
   const { proxy, receive } = callRemote((message) => serve(message));
   const serve = serveRemote(target, receive);
   registerRemote(proxy, target);
   return proxy as Remote<T>;
+}
+
+/** Lets a stand-in be served in turn, to a nested worker. comlink calls through `apply`, which a stand-in would forward. */
+export function forwarding(standIn: object): object {
+  return new Proxy(() => undefined, {
+    get(_target, key) {
+      if (key === 'apply')
+        return (_receiver: unknown, args: unknown[]) => Reflect.apply(standIn as () => unknown, undefined, args);
+      return key === 'then' ? Reflect.get(standIn, key) : forwarding(Reflect.get(standIn, key) as object);
+    },
+  });
 }
 
 export function registerRemote(proxy: object, target: object): void {

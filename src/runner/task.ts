@@ -33,7 +33,8 @@ export interface Snapshot {
   environment: Environment | undefined;
 }
 
-function snapshot(parcel: Parcel): Snapshot {
+function capture(fn: AnyFunction, mayAssign: boolean, sharesMemory: boolean, blocking: boolean): Snapshot {
+  const parcel = pack([fn], unnamed, { purpose: 'call', sharesMemory, blocking, entry: { fn, mayAssign } });
   return { parcel, environment: parcel.usesEnvironment ? readEnvironment() : undefined };
 }
 
@@ -58,13 +59,9 @@ export class Program {
     return this.#usesThis;
   }
 
-  snapshot(sharesMemory: boolean): Snapshot {
-    return sharesMemory ? (this.#forThreads ??= this.#capture(true)) : (this.#forProcesses ??= this.#capture(false));
-  }
-
-  #capture(sharesMemory: boolean): Snapshot {
-    const { fn } = this;
-    return snapshot(pack([fn], unnamed, { purpose: 'call', sharesMemory, entry: { fn, mayAssign: true } }));
+  snapshot(sharesMemory: boolean, blocking = false): Snapshot {
+    if (sharesMemory) return (this.#forThreads ??= capture(this.fn, true, true, blocking));
+    return (this.#forProcesses ??= capture(this.fn, true, false, blocking));
   }
 }
 
@@ -87,15 +84,11 @@ export class Task {
     return Reflect.apply(this.fn, this.#receiverAndArguments[0], this.#receiverAndArguments.slice(1));
   }
 
-  snapshot(sharesMemory: boolean): Snapshot {
+  snapshot(sharesMemory: boolean, blocking: boolean): Snapshot {
     if (this.#snapshot) return this.#snapshot;
-    const { fn, program } = this;
-    if (!program)
-      return (this.#snapshot = snapshot(
-        pack([fn], unnamed, { purpose: 'call', sharesMemory, entry: { fn, mayAssign: false } }),
-      ));
-    const { parcel, environment } = program.snapshot(sharesMemory);
-    const options = { purpose: 'call', sharesMemory, known: parcel.ledger } as const;
+    if (!this.program) return (this.#snapshot = capture(this.fn, false, sharesMemory, blocking));
+    const { parcel, environment } = this.program.snapshot(sharesMemory, blocking);
+    const options = { purpose: 'call', sharesMemory, blocking, known: parcel.ledger } as const;
     return (this.#snapshot = { parcel: pack(this.#receiverAndArguments, nameArgument, options), environment });
   }
 

@@ -1,7 +1,7 @@
 import { pack } from '../capture/pack.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import type { RemoteMessage } from '../pipe/messages.ts';
-import { callRemote, registerRemote } from '../pipe/remote.ts';
+import { callRemote, forwarding, registerRemote } from '../pipe/remote.ts';
 import { Unpacking } from '../rebuild/unpack.ts';
 import type { Line } from './line.ts';
 
@@ -26,7 +26,7 @@ export class Remotes {
       this.#waiting.set(id, receive);
       this.#line.send({ type: 'remote', id, tape }, movable);
     });
-    registerRemote(proxy, proxy);
+    registerRemote(proxy, forwarding(proxy));
     return proxy;
   };
 

@@ -3,8 +3,8 @@ import { holdProcess, now, releaseProcess, whenNotified } from '../base/time.ts'
 import {
   Field,
   Mailbox,
-  MOST_UNREAD_OUTPUT,
-  outputWeight,
+  MOST_UNREAD,
+  weightOf,
   ring,
   State,
   Word,
@@ -49,12 +49,11 @@ export class ThreadLine implements Line {
 
   send(note: NoteFromWorker | TapeNote, movable?: ArrayBuffer[]): void {
     const words = this.#words;
-    if (note.type === 'output') {
-      let unread: number;
-      while ((unread = Atomics.load(words, Word.UnreadOutput)) > MOST_UNREAD_OUTPUT)
-        Atomics.wait(words, Word.UnreadOutput, unread);
-      Atomics.add(words, Word.UnreadOutput, outputWeight(note.data));
-    }
+    const weight = weightOf(note);
+    let unread: number;
+    while (weight > 0 && (unread = Atomics.load(words, Word.Unread)) > MOST_UNREAD)
+      Atomics.wait(words, Word.Unread, unread);
+    Atomics.add(words, Word.Unread, weight);
     this.#plug.port.postMessage(note, movable);
     Atomics.add(words, Word.NotesToCaller, 1);
     if (note.type !== 'tape') ring(this.#plug.callerBell, 0);

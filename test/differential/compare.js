@@ -8,7 +8,10 @@ async function outcomeOf(run) {
     // The stacks differ, and some errors compare them.
     if (!(error instanceof Error)) return { error };
     const { name, message, cause, errors } = error;
-    return { error: { type: Object.getPrototypeOf(error), name, message, cause, errors, fields: { ...error, stack: 0 } }, thrown: error };
+    return {
+      error: { type: Object.getPrototypeOf(error), name, message, cause, errors, fields: { ...error, stack: 0 } },
+      thrown: error,
+    };
   }
 }
 

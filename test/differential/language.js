@@ -279,7 +279,11 @@ export const blocks = {
   })('a', 'b'),
   'subclasses and super': () => [circle.describe(), circle instanceof Shape, Circle.create(1, { radius: 5 }).created],
   'statics run once': () => [Shape.secret(), Shape.made, new Shape(1).id, Shape.made, evaluations],
-  'private fields, methods and brands': () => [circle.sameAs(new Shape(4)), circle.sameAs({}), String(price.plus(price))],
+  'private fields, methods and brands': () => [
+    circle.sameAs(new Shape(4)),
+    circle.sameAs({}),
+    String(price.plus(price)),
+  ],
   'accessors of a class': () => ((circle.id = 4), circle.id),
   'computed keys': () => [[...circle], circle[KEY], new Circle(1, { radius: 1 })[KEY]],
   'an arrow in a field': () => circle.grow(1),
@@ -291,11 +295,26 @@ export const blocks = {
   'super in an object literal': () => child.hello(),
   'accessors of an object': () => ((temperature.fahrenheit = 212), [temperature.celsius, temperature.fahrenheit]),
   generators: async () => [[...take(3)], (await ticks().next()).value, Object.prototype.toString.call(take(0))],
-  'bound and detached functions': () => [boundMethod(), boundMethod.name, boundNative(3), detached.call(circle), max(1, 2)],
-  'promisified functions': async () => [(await statAsync('.')).isDirectory(), await addLater(1, 2), await promisify(withCallback)()],
+  'bound and detached functions': () => [
+    boundMethod(),
+    boundMethod.name,
+    boundNative(3),
+    detached.call(circle),
+    max(1, 2),
+  ],
+  'promisified functions': async () => [
+    (await statAsync('.')).isDirectory(),
+    await addLater(1, 2),
+    await promisify(withCallback)(),
+  ],
   'a promisified child process': async () => (await execFileAsync('echo', ['hi'])).stdout,
   'properties and names of functions': () => [tagged(1), fib.name, fib.length, Circle.name, take.name],
-  'built-in modules': () => [path.join('a', 'b'), fs.existsSync('.'), gunzipSync(gzipSync('z')), createHash('md5').digest('hex')],
+  'built-in modules': () => [
+    path.join('a', 'b'),
+    fs.existsSync('.'),
+    gunzipSync(gzipSync('z')),
+    createHash('md5').digest('hex'),
+  ],
   'strict mode': throwing(() => {
     Color.red.name = 'green';
     return 1;
@@ -306,7 +325,11 @@ export const blocks = {
   'the state of a regular expression': () => [sticky.lastIndex, sticky.exec('aaa'), /(?<x>b)/d.exec('ab')],
   'an emitter with listeners': () => ((list) => (emitter.emit('ping', list), list))([]),
   'a settled promise': async () => await ready,
-  'keys, encoders and weak references': () => [createHmac('sha1', secretKey).digest('hex'), encoder.encode('é'), weak.deref().limit],
+  'keys, encoders and weak references': () => [
+    createHmac('sha1', secretKey).digest('hex'),
+    encoder.encode('é'),
+    weak.deref().limit,
+  ],
   'values, there and back': () => values,
   'cycles and shared identity': () => [cyclic.list[0] === cyclic, cyclic],
   'views of one buffer': () => ((views.u32[0] = 0x01020304), [views.u8, views.view.getUint16(2)]),

@@ -27,7 +27,11 @@ import { z } from 'zod';
 import { throwing } from './compare.js';
 
 const markdown = '# Title\n\nSome *text* with a [link](https://example.com) and www.example.org.\n\n- a\n- b\n';
-const userSchema = { type: 'object', properties: { name: { type: 'string', minLength: 2 }, tags: { type: 'array', uniqueItems: true } }, required: ['name'] };
+const userSchema = {
+  type: 'object',
+  properties: { name: { type: 'string', minLength: 2 }, tags: { type: 'array', uniqueItems: true } },
+  required: ['name'],
+};
 
 const shoutingParser = Parser.extend(
   (Base) =>
@@ -67,7 +71,10 @@ const start = moment.utc('2020-01-31');
 const writer = new Mustache.Writer();
 const range = new semver.Range('^1.2.0');
 const document = YAML.parseDocument('a: &x [1, 2] # note\nb: *x\n');
-const zodSchema = z.object({ name: z.string().min(2), tags: z.array(z.string().transform((tag) => tag.length)).default([]) });
+const zodSchema = z.object({
+  name: z.string().min(2),
+  tags: z.array(z.string().transform((tag) => tag.length)).default([]),
+});
 
 export const blocks = {
   'acorn, imported': () => Parser.parse('a + 1', { ecmaVersion: 2020 }),
@@ -89,7 +96,11 @@ export const blocks = {
   'handlebars, a template': () => plainTemplate({ name: 'Al' }),
   'handlebars, a template with helpers': () => handlebarsTemplate({ items: ['a', 'b'] }),
   'immutable, imported': () => Immutable.List([1, 2]).push(3).toJS(),
-  'immutable, a map': () => [immutableMap.setIn(['b', 'c'], 4).toJS(), immutableMap.get('z', 'none'), Immutable.isMap(immutableMap)],
+  'immutable, a map': () => [
+    immutableMap.setIn(['b', 'c'], 4).toJS(),
+    immutableMap.get('z', 'none'),
+    Immutable.isMap(immutableMap),
+  ],
   'immutable, a record type': () => new Point({ x: 1 }).set('y', 2).toJS(),
   'joi, imported': () => Joi.number().validate('3').value,
   'joi, a schema': () => joiSchema.validate({ age: 3, email: 'x' }, { abortEarly: false }).error.details,
@@ -122,5 +133,8 @@ export const blocks = {
   'yaml, a document': () => [document.toJS(), String(document), YAML.isMap(document.contents)],
   'zod, imported': () => z.coerce.number().parse('4'),
   'zod, an error': throwing(() => z.object({ a: z.boolean() }).parse({})),
-  'zod, a schema': () => [zodSchema.parse({ name: 'Al', tags: ['abc'] }), zodSchema.safeParse({ name: 1 }).error.issues],
+  'zod, a schema': () => [
+    zodSchema.parse({ name: 'Al', tags: ['abc'] }),
+    zodSchema.safeParse({ name: 1 }).error.issues,
+  ],
 };

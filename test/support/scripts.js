@@ -49,8 +49,9 @@ export async function runScript(source, { files, flags = [], name = 'main.mjs', 
 }
 
 /** Runs a program that must end well and quietly, and gives the JSON on its last line. */
-export async function resultOf(source, options) {
+export async function resultOf(source, { allowStderr, ...options } = {}) {
   const { stdout, stderr, code, signal } = await runScript(source, options);
-  if (code !== 0 || stderr) throw new Error(`the program ended with ${signal ?? code}\n${stderr}\n${stdout}`);
+  if (code !== 0 || (stderr && !allowStderr))
+    throw new Error(`the program ended with ${signal ?? code}\n${stderr}\n${stdout}`);
   return JSON.parse(stdout.trim().split('\n').at(-1));
 }

@@ -1,3 +1,5 @@
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { LOAD_WORKER, type Boot } from '../../pipe/boot.ts';
@@ -9,13 +11,23 @@ import { ThreadLink } from './thread-link.ts';
 export interface Lender {
   name: string;
   maxThreads: number;
-  run(task: object, options: { filename: string; transferList: never[]; signal: AbortSignal }): Promise<unknown>;
+  run(
+    task: object,
+    options: { filename: string; name: string; transferList: never[]; signal: AbortSignal },
+  ): Promise<unknown>;
 }
 
-/** A module with no file to lose. It evaluates the worker's script once for each thread. */
-const MODULE_URL = `data:text/javascript,${encodeURIComponent(
-  `let start; export default ({ source, boot }) => (start ??= ${LOAD_WORKER})(boot);`,
-)}`;
+let taskFile: string | undefined;
+
+/** Lenders take only files. This one is written when it is needed, so that a bundler has none to lose. */
+function findTaskFile(): string {
+  if (taskFile && existsSync(taskFile)) return taskFile;
+  const folder = mkdtempSync(join(process.getBuiltinModule('node:os').tmpdir(), 'hardstop-'));
+  process.once('exit', () => rmSync(folder, { recursive: true, force: true }));
+  taskFile = join(folder, 'task.cjs');
+  writeFileSync(taskFile, `let start; module.exports = ({ source, boot }) => (start ??= ${LOAD_WORKER})(boot);`);
+  return taskFile;
+}
 
 /** Each worker is one task in the lender's pool, which lasts for as long as calls are waiting. */
 export function borrowThreads(lender: Lender): Strategy {
@@ -28,7 +40,12 @@ export function borrowThreads(lender: Lender): Strategy {
         new ThreadLink(listener, (plug, gone) => {
           const controller = new AbortController();
           const boot: Boot = { role: 'borrowed', plug };
-          const options = { filename: MODULE_URL, transferList: [plug.port as never], signal: controller.signal };
+          const options = {
+            filename: findTaskFile(),
+            name: 'default',
+            transferList: [plug.port as never],
+            signal: controller.signal,
+          };
           lender.run({ source: workerSource, boot }, options).then(
             () => gone(new WorkerError('the borrowed thread was given back')),
             (cause: Error & { code?: string }) => {

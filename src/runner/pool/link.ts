@@ -1,6 +1,9 @@
 import type { WorkerError } from '../../base/errors.ts';
 import type { NoteFromWorker, NoteToWorker, Output, Reply, Request } from '../../pipe/messages.ts';
 
+/** A flood of notes is read in slices, so that timers, and the call's own limit, get their turn. */
+export const NOTES_SLICE_MS = 1;
+
 /** The caller's hold on one worker. Threads, processes and borrowed threads differ only behind this. */
 export interface Link {
   readonly id: number | undefined;
@@ -12,6 +15,8 @@ export interface Link {
   send(request: Request, movable: ArrayBuffer[] | undefined, manner: { blocking: boolean; maySpin: boolean }): void;
   /** Stops the call from ever being answered. Returns false if its block has finished first. */
   claim(): boolean;
+  /** Calls `done` once `startedAt` and `claim` are up to date. */
+  catchUp(done: () => void): void;
   /** Delivers all that the worker has sent so far, then calls `done`. */
   flush(done: () => void): void;
   /** Asks where the worker is. `done` may never be called. Returns a function that gives up. */

@@ -1,4 +1,4 @@
-import { MOST_UNREAD_OUTPUT } from '../../pipe/mailbox.ts';
+import { MOST_UNREAD } from '../../pipe/mailbox.ts';
 import type { Output } from '../../pipe/messages.ts';
 
 /** Gathers a worker's output, so that a burst of lines is one write. */
@@ -27,6 +27,6 @@ export class OutputRelay {
     this.#pending = undefined;
     const stream = process[pending.stream];
     stream.write(pending.data);
-    if (stream.writableLength > MOST_UNREAD_OUTPUT) this.#holdBack((resume) => stream.write('', resume));
+    if (stream.writableLength > MOST_UNREAD) this.#holdBack((resume) => stream.write('', resume));
   }
 }

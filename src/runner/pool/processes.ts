@@ -12,7 +12,7 @@ import {
   type Request,
   type WatchdogReport,
 } from '../../pipe/messages.ts';
-import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
+import { NOTES_SLICE_MS, type Isolation, type Link, type LinkListener, type WorkerSettings } from './link.ts';
 import { OutputRelay } from './output.ts';
 import { outOfMemory } from './threads.ts';
 
@@ -20,6 +20,10 @@ import { outOfMemory } from './threads.ts';
 const HOST_ONLY = /^(-i|--interactive|--inspect.*|--debug-port.*|--watch.*|--test.*|--(eval|print|input-type|run)=.*)$/;
 const HOST_ONLY_WITH_VALUE =
   /^(-e|-p|-pe|--eval|--print|--input-type|--run|--inspect-port|--watch-path|--test-(reporter.*|name-pattern|concurrency|timeout))$/;
+
+/** About the most that can be waiting in a pipe, and the turns of the event loop that it takes to read that. */
+const PIPE_BYTES = 2 ** 18;
+const MOST_ROUNDS = 6;
 
 function inheritedFlags(): string[] {
   return process.execArgv.filter(
@@ -43,7 +47,11 @@ class ProcessLink implements Link {
   readonly #listener: LinkListener;
   readonly #input: Socket;
   readonly #watchdog: Socket;
-  readonly #output: OutputRelay;
+  readonly #replies: Socket;
+  readonly #output = new OutputRelay((until) => this.#holdBack(until));
+  readonly #inbox: Exclude<FrameFromChild, { type: 'started' | 'finished' }>[] = [];
+  #holds = 0;
+  #isCatchingUp = false;
   #call: 'none' | 'sent' | 'finished' | 'stopped' = 'none';
   #childStartedAt: number | undefined;
   #memory = 'low';
@@ -72,17 +80,13 @@ class ProcessLink implements Link {
 
     const sockets = child.stdio as unknown as Socket[];
     for (const socket of sockets) socket?.on('error', () => undefined).unref();
-    const replies = sockets[ChildFd.Out]!;
+    const replies = (this.#replies = sockets[ChildFd.Out]!);
     this.#input = sockets[ChildFd.In]!;
     this.#watchdog = sockets[ChildFd.Watchdog]!;
-    this.#output = new OutputRelay((until) => {
-      replies.pause();
-      until(() => replies.resume());
-    });
     const receive = readFrames<FrameFromChild>((frame) => this.#receive(frame));
     replies.on('data', (chunk: Buffer) => {
       receive(chunk);
-      this.#output.flush();
+      this.#deliver();
     });
     let partial = '';
     this.#watchdog.setEncoding('utf8').on('data', (text: string) => {
@@ -122,8 +126,23 @@ class ProcessLink implements Link {
   }
 
   /** The second turn is sure to come after the event loop has polled the pipes. */
+  catchUp(done: () => void): void {
+    const { bytesRead } = this.#replies;
+    const look = (roundsLeft: number): void => {
+      // This reads a paused stream too.
+      while (this.#replies.read() !== null);
+      const mayBeMore = this.#replies.bytesRead - bytesRead < PIPE_BYTES && this.#holds > 0 && roundsLeft > 0;
+      if (mayBeMore) nextTurn(() => look(roundsLeft - 1));
+      else done();
+    };
+    nextTurn(() => nextTurn(() => look(MOST_ROUNDS)));
+  }
+
   flush(done: () => void): void {
-    nextTurn(() => nextTurn(done));
+    this.catchUp(() => {
+      this.#deliver(Infinity);
+      done();
+    });
   }
 
   trace(done: (stack: string) => void): () => void {
@@ -152,19 +171,47 @@ class ProcessLink implements Link {
     }
   }
 
+  /** Where the call stands is noted at once, however many frames are waiting to be delivered. */
   #receive(frame: FrameFromChild): void {
-    if (this.#life !== 'alive') return;
     this.clockShift = Math.min(this.clockShift, now() - frame.at);
-    if (frame.type === 'output') return this.#output.add(frame);
-    this.#output.flush();
     if (frame.type === 'started') this.#childStartedAt = frame.at;
-    else if (frame.type !== 'finished' && frame.type !== 'reply') this.#listener.note(frame);
-    else if (this.#call === 'stopped') return;
-    else if (frame.type === 'finished') this.#call = 'finished';
-    else {
-      this.#call = 'none';
-      this.#listener.reply(frame);
+    else if (frame.type !== 'finished') this.#inbox.push(frame);
+    else if (this.#call === 'sent') this.#call = 'finished';
+  }
+
+  /** A flood of frames is delivered in slices, and holds the worker back meanwhile, so that timers get their turn. */
+  #deliver(sliceMs = NOTES_SLICE_MS): void {
+    const until = now() + sliceMs;
+    while (this.#life === 'alive' && this.#inbox.length > 0 && now() < until) {
+      const frame = this.#inbox.shift()!;
+      if (frame.type === 'output') {
+        this.#output.add(frame);
+        continue;
+      }
+      this.#output.flush();
+      if (frame.type !== 'reply') this.#listener.note(frame);
+      else if (this.#call !== 'stopped') {
+        this.#call = 'none';
+        this.#listener.reply(frame);
+      }
     }
+    this.#output.flush();
+    if (this.#life !== 'alive' || this.#inbox.length === 0 || this.#isCatchingUp) return;
+    this.#isCatchingUp = true;
+    this.#holdBack((resume) =>
+      nextTurn(() => {
+        this.#isCatchingUp = false;
+        this.#deliver();
+        resume();
+      }),
+    );
+  }
+
+  /** `until` is given the way to let the worker go on. */
+  #holdBack(until: (resume: () => void) => void): void {
+    this.#holds++;
+    this.#replies.pause();
+    until(() => --this.#holds === 0 && this.#replies.resume());
   }
 
   #exitError(exitCode: number | undefined, signal: string | undefined, memoryMb: number | undefined): WorkerError {

@@ -1,10 +1,11 @@
 import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
-import { Field, Mailbox, outputWeight, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
+import { now } from '../../base/time.ts';
+import { Field, Mailbox, weightOf, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
 import { addSource, bell, expectReply, removeSource } from './doorbell.ts';
-import type { Link, LinkListener } from './link.ts';
+import { NOTES_SLICE_MS, type Link, type LinkListener } from './link.ts';
 import { OutputRelay } from './output.ts';
 import { traceThread } from './trace.ts';
 
@@ -28,7 +29,7 @@ export class ThreadLink implements Link {
   #portTape: Tape | undefined;
   #isBlocking = false;
   #isOpen = true;
-  /** Output that has been read, for which the worker has not yet been given room again. */
+  /** The weight of the notes that have been read, for which the worker has not yet been given room again. */
   #owed = 0;
   #holds = 0;
 
@@ -40,7 +41,7 @@ export class ThreadLink implements Link {
     this.#port = port1;
     this.#listener = listener;
     this.#thread = start({ memory, callerBell: bell, port: port2 }, (error) => {
-      this.poll();
+      this.poll(Infinity);
       this.#close();
       listener.gone(error);
     });
@@ -82,13 +83,13 @@ export class ThreadLink implements Link {
     if (!manner.blocking) expectReply();
   }
 
-  poll(): boolean {
+  poll(sliceMs = NOTES_SLICE_MS): boolean {
     if (!this.#isOpen) return false;
     // A reply's notes were sent before it, so they are all there once it is seen.
     const hasReply = Atomics.load(this.#words, Word.State) === State.Replied;
     const sent = Atomics.load(this.#words, Word.NotesToCaller);
     const hasNotes = sent !== this.#notesRead;
-    if (hasNotes) this.#readNotes(sent);
+    if (hasNotes) this.#readNotes(sent, hasReply ? Infinity : now() + sliceMs);
     if (
       !hasReply ||
       !this.#isOpen ||
@@ -116,8 +117,12 @@ export class ThreadLink implements Link {
     }
   }
 
+  catchUp(done: () => void): void {
+    done();
+  }
+
   flush(done: () => void): void {
-    this.poll();
+    this.poll(Infinity);
     done();
   }
 
@@ -143,15 +148,18 @@ export class ThreadLink implements Link {
     this.#port.close();
   }
 
-  #readNotes(sent: number): void {
+  #readNotes(sent: number, until: number): void {
     // A listener may block on another call, and so come back here.
     while (this.#isOpen && ((sent - this.#notesRead) | 0) > 0) {
+      if (now() > until) {
+        ring(bell, 0);
+        break;
+      }
       this.#notesRead = (this.#notesRead + 1) | 0;
       const note = receiveMessageOnPort(this.#port)?.message as NoteFromWorker | TapeNote | undefined;
-      if (note?.type === 'output') {
-        this.#owed += outputWeight(note.data);
-        this.#output.add(note);
-      } else if (note?.type === 'tape') this.#portTape = note.tape;
+      if (note) this.#owed += weightOf(note);
+      if (note?.type === 'output') this.#output.add(note);
+      else if (note?.type === 'tape') this.#portTape = note.tape;
       else if (note) {
         this.#output.flush();
         this.#listener.note(note);
@@ -173,8 +181,8 @@ export class ThreadLink implements Link {
 
   #repay(): void {
     if (this.#owed === 0 || (this.#holds > 0 && !this.#isBlocking)) return;
-    Atomics.sub(this.#words, Word.UnreadOutput, this.#owed);
-    Atomics.notify(this.#words, Word.UnreadOutput);
+    Atomics.sub(this.#words, Word.Unread, this.#owed);
+    Atomics.notify(this.#words, Word.Unread);
     this.#owed = 0;
   }
 }

@@ -1,5 +1,5 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
-import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts';
+import { asCaptureError, WorkerError } from '../../base/errors.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { now } from '../../base/time.ts';
 import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
@@ -57,16 +57,9 @@ export class Trip implements Attempt, Linked<Trip> {
     this.#owner = owner;
     this.job = job;
     this.#end = end;
-    const { parcel } = (this.#snapshot = job.task.snapshot(sharesMemory));
+    const { parcel } = (this.#snapshot = job.task.snapshot(sharesMemory, job.blocking));
     const program = job.task.program?.snapshot(sharesMemory).parcel;
-    if (parcel.remotes ?? program?.remotes) {
-      if (job.blocking) {
-        const message =
-          'a blocked caller cannot answer calls to a remote()\nUse await timeout() or timeLimited() with it.';
-        throw new CaptureError(message, { path: 'remote()' });
-      }
-      this.#remotes = new RemoteHost(parcel, program, sharesMemory);
-    }
+    if (parcel.remotes ?? program?.remotes) this.#remotes = new RemoteHost(parcel, program, sharesMemory);
     this.#waitEndsAt = job.waitMs === Infinity ? Infinity : now() + job.waitMs;
     if (job.deadline) {
       this.#endsAt = job.deadline.remainingMs + now();
@@ -165,7 +158,7 @@ export class Trip implements Attempt, Linked<Trip> {
     if (this.state === 'ending' || this.state === 'ended') return;
     limits.cancel(this.#alarm);
     this.#alarm = limits.set(at, () =>
-      this.state === 'sent' ? this.#hand!.link.flush(() => this.#judge()) : this.#judge(),
+      this.state === 'sent' ? this.#hand!.link.catchUp(() => this.#judge()) : this.#judge(),
     );
   }
 

@@ -1,0 +1,25 @@
+import { describe, expect, test } from 'vitest';
+import { compare } from './differential/compare.js';
+import { blocks as language } from './differential/language.js';
+import { blocks as morePackages } from './differential/more-packages.js';
+import { blocks as packages } from './differential/packages.js';
+import { resultOf } from './support/scripts.js';
+
+const tables = { language, packages, 'more-packages': morePackages };
+
+describe.each(Object.keys(tables))('%s', (table) => {
+  test.each(Object.entries(tables[table]))('%s, as Vitest compiles it', (_name, block) => compare(block));
+
+  test.each([undefined, 'process'])('all of them in plain Node, with the strategy %s', async (strategy) => {
+    const failures = await resultOf(`
+      import { compareAll } from '../../test/differential/compare.js';
+      import { blocks } from '../../test/differential/${table}.js';
+      console.log(JSON.stringify(await compareAll(blocks, ${JSON.stringify({ strategy })})));
+    `);
+    expect(failures).toEqual({});
+  });
+});
+
+test('the comparison notices a different answer', async () => {
+  await expect(compare(() => Math.random())).rejects.toThrow(/deep-equal/);
+});
