@@ -9,7 +9,7 @@ import * as fastifyEntry from 'hardstop/fastify';
 import * as httpEntry from 'hardstop/http';
 import { withVirtualClock } from 'hardstop/testing';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { ask, askJson, listen, listenFastify, LONG, never, servers } from '../support/http.js';
+import { aborted, ask, askJson, listen, listenFastify, LONG, never, servers } from '../support/http.js';
 
 const { requestInfo, requestTimeout, routeTimeout } = httpEntry;
 const plugin = fastifyEntry.requestTimeout;
@@ -108,6 +108,17 @@ describe('middleware', () => {
     const holdBack = (req, res, next) => ((res.end = () => res), next());
     const url = await listen(express().use(requestTimeout({ serviceTimeout: 0.2 }), holdBack, tell));
     expect(await ask(url)).toMatchObject({ status: 503, text: expect.stringMatching(/ran out of time/) });
+  });
+
+  test("the handler's failure does not cut off a response that onTimeout is still writing", async () => {
+    const onTimeout = (req, res) => (res.write('be'), setTimeout(() => res.end('gun'), 20));
+    const url = await servers.express({ onTimeout }, async () => {
+      Deadline.current.reset(0.01);
+      await aborted(Deadline.current.signal);
+      await new Promise(setImmediate);
+      throw new Error('late');
+    });
+    expect(await ask(url)).toMatchObject({ status: 503, text: 'begun' });
   });
 
   test("a plain handler's other failure after the expiry is a warning", async () => {

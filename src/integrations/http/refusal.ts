@@ -60,7 +60,7 @@ function sendPlain(exchange: Exchange, info: RequestInfo): void {
 export function refuse(exchange: Exchange, gate: ResponseGate, info: RequestInfo): void {
   const { response, onTimeout } = exchange;
   // Too late for a status. Ending the response would pass half of a body off as the whole.
-  if (response.headersSent) return void response.destroy();
+  if (gate.headersSent) return void response.destroy();
 
   const asAnswer = (write: () => unknown): unknown => shield(null, () => gate.admit(write));
   const warn = (error: unknown): void =>
@@ -69,7 +69,7 @@ export function refuse(exchange: Exchange, gate: ResponseGate, info: RequestInfo
     });
   const fallBack = (): void => {
     try {
-      if (!response.headersSent) asAnswer(() => sendPlain(exchange, info));
+      if (!gate.headersSent) asAnswer(() => sendPlain(exchange, info));
     } catch (error) {
       warn(error);
       response.destroy();
@@ -79,7 +79,7 @@ export function refuse(exchange: Exchange, gate: ResponseGate, info: RequestInfo
 
   const fail = (error: unknown): void => {
     warn(error);
-    if (!response.headersSent) fallBack();
+    if (!gate.headersSent) fallBack();
     else if (!response.writableEnded) response.destroy();
   };
   try {
@@ -91,7 +91,7 @@ export function refuse(exchange: Exchange, gate: ResponseGate, info: RequestInfo
   } catch (error) {
     fail(error);
   }
-  if (response.headersSent) return;
+  if (gate.headersSent) return;
   const alarm = chores.after(ANSWER_MS, fallBack);
   response.once('close', () => chores.cancel(alarm));
 }

@@ -53,6 +53,17 @@ export class ResponseGate {
     Object.assign(response, this.#senders);
     for (const name of OTHER_WRITERS) if (name in response) Reflect.set(response, name, this.#guard(name));
     this.#guardStatus();
+    // Express destroys the socket when a handler fails after the headers, which would cut off an answer under way.
+    const isAnswering = (): boolean => !response.writableFinished && !response.destroyed;
+    Object.defineProperty(response, 'headersSent', {
+      configurable: true,
+      get: () => this.headersSent && (this.#isOpen || !isAnswering()),
+    });
+  }
+
+  /** The truth, which a shut gate keeps from the handler until the answer has gone. */
+  get headersSent(): boolean {
+    return Reflect.get(Object.getPrototypeOf(this.#response), 'headersSent', this.#response);
   }
 
   admit<T>(write: () => T): T {
