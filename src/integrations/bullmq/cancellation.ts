@@ -35,7 +35,14 @@ export class Cancellation {
   }
 
   /** Called by a processor that takes a signal, as it starts. Resolves with the reason. */
-  readonly listen = (): Promise<unknown> => new Promise((resolve) => this.#listeners.push(resolve));
+  listen(): Promise<unknown> {
+    return new Promise((resolve) => this.#listeners.push(resolve));
+  }
+
+  /** The processor has answered in time. Copying its answer may take longer, as a worker's first BullMQ error does. */
+  answered(): void {
+    chores.cancel(this.#alarm);
+  }
 
   close(): void {
     chores.cancel(this.#alarm);

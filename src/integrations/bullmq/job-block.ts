@@ -7,7 +7,7 @@ export interface BlockParts {
   token: string | undefined;
   call: (method: string, args: unknown[]) => Promise<unknown>;
   /** Given only for a processor that takes a signal. */
-  listen: (() => Promise<unknown>) | undefined;
+  cancellation: { listen(): Promise<unknown>; answered(): Promise<void> } | undefined;
   deadlines: typeof Deadline;
 }
 
@@ -15,7 +15,14 @@ export interface BlockParts {
  * The block that runs one job. It crosses to the worker as source, so it names only its parts and globals: with any
  * name from this module, each new worker would have to load this entry point, and all of BullMQ with it.
  */
-export function jobBlock({ processor, outline, token, call, listen, deadlines }: BlockParts): () => Promise<unknown> {
+export function jobBlock({
+  processor,
+  outline,
+  token,
+  call,
+  cancellation,
+  deadlines,
+}: BlockParts): () => Promise<unknown> {
   /**
    * A loop can report faster than Redis can store, and the backlog would hold up the thread that renews the locks. Past
    * a burst, progress is thinned, since only the latest counts; log lines all count, so they slow the loop instead.
@@ -72,10 +79,10 @@ export function jobBlock({ processor, outline, token, call, listen, deadlines }:
   }
 
   function copySignal(): AbortSignal | undefined {
-    if (!listen) return undefined;
+    if (!cancellation) return undefined;
     const controller = new AbortController();
     const expiry = deadlines.current!.signal;
-    void listen().then((reason) => controller.abort(reason));
+    void cancellation.listen().then((reason) => controller.abort(reason));
     if (expiry.aborted) return expiry;
     expiry.addEventListener('abort', () => controller.abort(expiry.reason));
     return controller.signal;
@@ -83,10 +90,12 @@ export function jobBlock({ processor, outline, token, call, listen, deadlines }:
 
   return async () => {
     const { send, flush } = pace();
+    const signal = copySignal();
     try {
-      return await processor(copyJob(send) as never, token, copySignal());
+      return await processor(copyJob(send) as never, token, signal);
     } finally {
       flush();
+      if (signal?.aborted) void cancellation!.answered();
     }
   };
 }

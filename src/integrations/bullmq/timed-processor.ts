@@ -106,7 +106,7 @@ async function runJob(
       outline: outlineOf(job),
       token,
       call: remote(host.call),
-      listen: processor.length >= 3 ? remote(cancellation.listen) : undefined,
+      cancellation: processor.length >= 3 ? remote(cancellation) : undefined,
       deadlines: Deadline,
     });
     return await tryTimeout(limit, block, { ...options, signal: cancellation.signal });
