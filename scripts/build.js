@@ -24,7 +24,8 @@ const replacing = (modules) => ({
   name: 'replace',
   setup(plugin) {
     plugin.onResolve({ filter: /^\.\/(core|worker-source)\.cjs$/ }, ({ path }) => ({ path, external: true }));
-    plugin.onResolve({ filter: /^hardstop:|\.ts$/ }, ({ path, resolveDir }) => {
+    plugin.onResolve({ filter: /^hardstop:|\.c?ts$/ }, ({ path, resolveDir, kind }) => {
+      if (kind === 'entry-point') return undefined;
       const key = path.startsWith('.') ? relative('.', resolve(resolveDir, path)).replaceAll('\\', '/') : path;
       return key in modules ? { path: key, namespace: 'replaced' } : undefined;
     });
@@ -57,11 +58,19 @@ async function bundle(entry, modules, options) {
 async function buildCore() {
   const worker = await bundle(
     'src/entries/worker.ts',
-    { 'hardstop:worker-source': 'export const workerSource = OWN_SOURCE;' },
+    {
+      'hardstop:worker-source': 'export const workerSource = OWN_SOURCE;',
+      // Few workers ever parse, so the parsers wait in a comment on the last line, where V8 spends nothing on them.
+      'src/syntax/libraries.cts': `let loaded;
+        const load = (name) => (loaded ??= require("node:vm").runInThisContext(JSON.parse(OWN_SOURCE.slice(OWN_SOURCE.lastIndexOf("\\n") + 3))))[name]();
+        module.exports = { acorn: () => load("acorn"), walk: () => load("walk"), scopes: () => load("scopes") };`,
+    },
     { minify: true, mainFields: ['module', 'main'] },
   );
+  const parsers = await bundle('src/syntax/libraries.cts', {}, { minify: true });
+  const parked = JSON.stringify(`(function(){const module={};${parsers.code};return module.exports})()`);
   const key = `hardstop.${createHash('sha256').update(worker.code).digest('hex').slice(0, 12)}`;
-  const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}",module={};${worker.code};return module.exports.boot})`;
+  const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}",module={};${worker.code};return module.exports.boot})\n//${parked}`;
   write('worker-source.cjs', `exports.workerSource = ${JSON.stringify(source)};\n`);
 
   const library = await bundle('src/entries/core.ts', {

@@ -1,4 +1,4 @@
-import { now, sleepSync, wakeAfter } from './time.ts';
+import { now, wakeAfter } from './time.ts';
 
 /** A wake-up cannot be cancelled, so none is set further ahead than this. */
 const LONGEST_WAIT_MS = 60_000;
@@ -21,7 +21,10 @@ export class Alarms {
   readonly #read: () => number;
   readonly #leadMs: number;
 
-  /** Timers count in whole milliseconds. With `leadMs`, the thread wakes that much ahead and sleeps out the rest. */
+  /**
+   * Timers count in whole milliseconds. With `leadMs`, the thread wakes up to that much ahead and spins out the rest: if it
+   * slept again, it might have to win its core back from the very block that it is to stop.
+   */
   constructor(read: () => number, leadMs = 0) {
     this.#read = read;
     this.#leadMs = leadMs;
@@ -79,8 +82,10 @@ export class Alarms {
     wakeAfter(delay, () => {
       this.#wakeUps.splice(this.#wakeUps.lastIndexOf(at), 1);
       const horizon = this.#read() + this.#leadMs;
-      // Whoever waits on an alarm must hear of it before the thread sleeps for another.
-      while (!this.ringDue() && this.#leadMs > 0 && this.next <= horizon) sleepSync(this.next - this.#read());
+      // Whoever waits on an alarm must hear of it before the thread waits for another.
+      while (!this.ringDue() && this.#leadMs > 0 && this.next <= horizon) {
+        while (this.#read() < this.next);
+      }
     });
   }
 

@@ -35,10 +35,6 @@ export function nextTurn(wake: () => void): void {
   Atomics.notify(neverChanges, TURN);
 }
 
-export function sleepSync(ms: number): void {
-  Atomics.wait(neverChanges, SLEEP, 0, ms);
-}
-
 let anchor: MessagePort | undefined;
 let holds = 0;
 

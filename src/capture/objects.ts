@@ -14,6 +14,7 @@ import { indexBuiltins } from './builtins.ts';
 import { constructorOf, lineageOf, type Lineage } from './lineage.ts';
 import { packageOf } from './packages.ts';
 import { RESTART, type Packing } from './packing.ts';
+import { writeLeaf } from './properties.ts';
 import { expectMembers, loadedPackage, studyPackage } from './reference-writer.ts';
 import { isModuleLike, locatorOf, ownValue, referenceTo } from './references.ts';
 import { MAKE_IT_INSIDE, refuse } from './refuse.ts';
@@ -64,6 +65,7 @@ export function writeObject(packing: Packing, value: object, key: Key, use: Use)
   }
   if (Object.hasOwn(value, 'constructor') && writeClassPrototype(packing, value, key)) return;
   if (prototype === Object.prototype && use.whole && !Object.hasOwn(value, '__esModule')) {
+    if (writeLeaf(packing, value, key)) return;
     packing.tape.push(Op.Object);
     return packing.later(packing.begin(value, key));
   }

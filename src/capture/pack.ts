@@ -1,5 +1,5 @@
 import { isObject } from '../base/checks.ts';
-import { release } from '../inspect/session.ts';
+import { releaseSoon } from '../inspect/session.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
 import { indexBuiltinRoots } from './builtins.ts';
@@ -13,6 +13,8 @@ export interface Parcel {
   /** Buffers on the tape that nothing else holds. Moving them uses the parcel up. */
   movable: ArrayBuffer[];
   ledger: Ledger | undefined;
+  /** What it needs loaded from packages. */
+  locators: string[] | undefined;
   remotes: Map<number, object> | undefined;
   /** Whether the code could read `process.env`. */
   usesEnvironment: boolean;
@@ -32,6 +34,7 @@ function packPrimitives(roots: readonly unknown[], known: Ledger | undefined): P
     tape,
     movable: NOTHING_MOVABLE,
     ledger: known,
+    locators: undefined,
     remotes: undefined,
     usesEnvironment: false,
     changed: undefined,
@@ -54,14 +57,14 @@ export function pack(roots: readonly unknown[], nameOf: (index: number) => Key, 
           packing.write(roots[index], nameOf(index));
         }
         const movable = packing.finish();
-        const { tape, ledger, remotes, usesEnvironment, changed } = packing;
-        return { tape, movable, ledger, remotes, usesEnvironment, changed };
+        const { tape, ledger, locators, remotes, usesEnvironment, changed } = packing;
+        return { tape, movable, ledger, locators, remotes, usesEnvironment, changed };
       } catch (error) {
         if (error !== RESTART) throw error;
       }
     }
   } finally {
-    release();
+    releaseSoon();
   }
 }
 

@@ -10,8 +10,9 @@ import { Globals } from './globals.ts';
 import { checkSize, MOST_NESTING } from './limits.ts';
 import { writeObject, writeSymbol } from './objects.ts';
 import { Partials } from './partials.ts';
-import { fillObject, Shapes } from './properties.ts';
+import { fillObject } from './properties.ts';
 import { writeReference } from './reference-writer.ts';
+import { Shapes } from './shapes.ts';
 import { writeSpecial } from './specials.ts';
 import { NO_HOLDER, Trail, type Key, type Purpose } from './trail.ts';
 import { Variables } from './variables.ts';
@@ -54,6 +55,7 @@ export class Packing {
   holder = NO_HOLDER;
   characters = 0;
   usesEnvironment = false;
+  locators: string[] | undefined;
   remotes: Map<number, object> | undefined;
   /** A captured object that the block evidently changes. */
   changed: string | undefined;
@@ -87,7 +89,7 @@ export class Packing {
   }
 
   get shapes(): Shapes {
-    return (this.#parts.shapes ??= new Shapes());
+    return (this.#parts.shapes ??= new Shapes(this));
   }
 
   get variables(): Variables {

@@ -9,46 +9,13 @@ import { checkSize } from './limits.ts';
 import { lineageOf } from './lineage.ts';
 import type { Packing } from './packing.ts';
 import { siteOf } from './sites.ts';
+import type { Key } from './trail.ts';
 
 type OwnKey = string | symbol;
 
 /** Listing the keys of a longer array costs more than copying it. */
 const SHORT_LIST = 48;
 const LONG_LIST = 10_000;
-
-interface ShapeNode {
-  number: number | undefined;
-  next: Map<OwnKey, ShapeNode> | undefined;
-}
-
-/** Rows mostly have the same keys, which are then written once. */
-export class Shapes {
-  readonly #root: ShapeNode = { number: undefined, next: undefined };
-  #count = 0;
-  #lastKeys: OwnKey[] = [];
-  #lastNumber = -1;
-
-  numberOf(packing: Packing, keys: OwnKey[]): number {
-    const last = this.#lastKeys;
-    let same = keys.length === last.length;
-    for (let index = 0; same && index < keys.length; index++) same = keys[index] === last[index];
-    if (same) return this.#lastNumber;
-
-    // An object with very many keys is a dictionary, and no other will have its shape.
-    let node = keys.length > SHORT_LIST ? { number: undefined, next: undefined } : this.#root;
-    for (const key of node === this.#root ? keys : []) {
-      if (!(node.next ??= new Map()).has(key)) node.next.set(key, { number: undefined, next: undefined });
-      node = node.next.get(key)!;
-    }
-    if (node.number === undefined) {
-      node.number = this.#count++;
-      packing.tape.push(Op.Shape, keys.length);
-      for (const key of keys) packing.write(key);
-    }
-    this.#lastKeys = keys;
-    return (this.#lastNumber = node.number);
-  }
-}
 
 export function writeProperty(
   packing: Packing,
@@ -83,12 +50,39 @@ function writeRow(packing: Packing, id: number, value: object, keys: OwnKey[], f
     row.push(descriptor.value);
   }
   if (keys.length > LONG_LIST) checkSize(packing, undefined, 2 * keys.length);
-  const shape = packing.shapes.numberOf(packing, keys);
-  packing.tape.push(Op.Row, id, shape);
+  packing.tape.push(Op.Row, id);
+  packing.shapes.write(keys);
   for (let index = 0; index < keys.length; index++) packing.write(row[index], keys[index]);
   // Such an object cannot differ from its copy, and is often compared by identity, as a member of an enumeration.
   if (frozen && packing.values.length < LONG_LIST && !row.some(isObject) && !hasHiddenState(value))
     packing.anchor(value);
+  return true;
+}
+
+const leafValues: unknown[] = [];
+
+/** Writes a plain object in one piece. Returns false, having written nothing, unless it holds only primitives. */
+export function writeLeaf(packing: Packing, value: object, key: Key): boolean {
+  const { shapes } = packing;
+  const keys = Object.getOwnPropertyNames(value);
+  if (keys.length > SHORT_LIST || shapes.isKnownBranch(keys) || !Object.isExtensible(value)) return false;
+  for (let index = 0; index < keys.length; index++) {
+    const descriptor = Object.getOwnPropertyDescriptor(value, keys[index]!)!;
+    const isPlain = descriptor.writable && descriptor.enumerable && descriptor.configurable;
+    if (!isPlain || isObject(descriptor.value) || typeof descriptor.value === 'symbol') return shapes.noteBranch(keys);
+    leafValues[index] = descriptor.value;
+  }
+  if (Object.getOwnPropertySymbols(value).length > 0) return false;
+
+  const { holder } = packing;
+  packing.holder = packing.begin(value, key);
+  packing.tape.push(Op.Leaf);
+  shapes.write(keys);
+  for (let index = 0; index < keys.length; index++) {
+    packing.write(leafValues[index], keys[index]);
+    leafValues[index] = undefined;
+  }
+  packing.holder = holder;
   return true;
 }
 
@@ -173,14 +167,21 @@ function fillError(packing: Packing, id: number, error: Error, keys: OwnKey[]): 
   }
 }
 
+/** Much faster than `Reflect.ownKeys`. */
+function ownKeys(value: object): OwnKey[] {
+  const names = Object.getOwnPropertyNames(value);
+  const symbols = Object.getOwnPropertySymbols(value);
+  return symbols.length === 0 ? names : [...names, ...symbols];
+}
+
 export function fillObject(packing: Packing, id: number): void {
   const value = packing.values[id] as object;
   if (Array.isArray(value)) return writeProperties(packing, id, value, fillArray(packing, id, value));
   const prototype = Object.getPrototypeOf(value) as object | null;
-  if (prototype === Object.prototype) return writeProperties(packing, id, value, Reflect.ownKeys(value));
+  if (prototype === Object.prototype) return writeProperties(packing, id, value, ownKeys(value));
 
   const { base } = lineageOf(prototype);
-  let keys = types.isTypedArray(value) || types.isStringObject(value) ? extraKeys(value) : Reflect.ownKeys(value);
+  let keys = types.isTypedArray(value) || types.isStringObject(value) ? extraKeys(value) : ownKeys(value);
   if (kinds[base]?.hidesState) keys = keys.filter((key) => typeof key === 'string');
   if (types.isMap(value) || types.isSet(value)) fillCollection(packing, id, value as Map<unknown, unknown>);
   if (types.isNativeError(value) || base === 'DOMException') fillError(packing, id, value as Error, keys);

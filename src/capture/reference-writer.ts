@@ -49,6 +49,7 @@ export function writeReference(packing: Packing, value: object | symbol, key: Ke
   if (!locator) return false;
   packing.make(value, key, 'reference', [locator, typeof value]);
   packing.anchor(value);
+  if (referenceTo(value)!.owner) (packing.locators ??= []).push(locator);
   packing.usesEnvironment ||= !locator.startsWith('{"from":"own"');
   if (value === globalThis) packing.globals.reach(use);
   return true;

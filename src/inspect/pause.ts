@@ -3,7 +3,7 @@
 import type { Debugger } from 'node:inspector';
 import { inspect, types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { box, enableDebugger, evaluate, idOf, onInspectorEvent, post, valuesOf } from './session.ts';
+import { BOX, box, enableDebugger, evaluate, idOf, onInspectorEvent, post, valuesOf } from './session.ts';
 
 const MOST_STEPS = 200;
 const STEP = Symbol('step');
@@ -49,7 +49,7 @@ function pauseIn<T>(
   post('Debugger.setSkipAllPauses', { skip: false });
   try {
     box.value = call;
-    evaluate((path) => `${path}.value()`);
+    evaluate(`${BOX}.value()`, { silent: true });
   } catch {
     // The inspector reports the termination as an error.
   } finally {
@@ -116,9 +116,8 @@ export function constructUpToFields(type: object, construct: () => unknown): obj
 export function writePrivateFields(target: object, fields: [name: string, value: unknown][]): boolean {
   const job = { target, values: fields.map(([, value]) => value), done: false };
   box.value = job;
-  const code = (path: string): string =>
-    `${fields.map(([name], index) => `${path}.value.target.${name}=${path}.value.values[${index}];`).join('')}${path}.value.done=true`;
-  evaluate(code, { replMode: true });
+  const assignments = fields.map(([name], index) => `${BOX}.value.target.${name} = ${BOX}.value.values[${index}];`);
+  evaluate(`${assignments.join('')}${BOX}.value.done = true`, { replMode: true, silent: true });
   box.value = undefined;
   return job.done;
 }

@@ -9,7 +9,11 @@ const GROUP = 'hardstop';
 const IDLE_MS = 1000;
 /** Enabling the debugger takes tens of milliseconds. Wanted twice within this time, it stays on for as long. */
 const DEBUGGER_LINGER_MS = 5000;
-const BOX_KEY = 'hardstop.box';
+const MOST_UNRELEASED = 16;
+/** Each copy of hardstop in a thread has a box of its own. */
+const BOX_KEY = `hardstop.box.${Math.random().toString(36).slice(2)}`;
+/** An expression for the box. */
+export const BOX = `globalThis[Symbol.for('${BOX_KEY}')]`;
 
 /** Values pass to and from the inspector through this object. */
 export const box: { value?: unknown } = {};
@@ -21,6 +25,7 @@ let open: { session: Session; boxId: string } | undefined;
 let refusal: Error | undefined;
 let lastUsedAt = 0;
 let holdsObjects = false;
+let unreleased = 0;
 let debuggerState: 'off' | 'brief' | 'lingering' = 'off';
 let debuggerWantedAt = -Infinity;
 
@@ -43,24 +48,15 @@ function send<T>(session: Session, method: string, params?: object): T {
   return answer as T;
 }
 
-function evaluateIn(session: Session, code: (box: string) => string, options?: object): Runtime.EvaluateReturnType {
-  const global = mainGlobal();
-  Object.defineProperty(global, Symbol.for(BOX_KEY), { value: box, configurable: true });
-  try {
-    const expression = code(`globalThis[Symbol.for("${BOX_KEY}")]`);
-    return send(session, 'Runtime.evaluate', { expression, silent: true, ...options });
-  } finally {
-    Reflect.deleteProperty(global, Symbol.for(BOX_KEY));
-  }
-}
-
 function connect(): { session: Session; boxId: string } {
   if (open) return open;
   const session = new (inspector().Session)();
   session.connect();
   for (const [event, listener] of listeners) session.on(event, ({ params }: { params: never }) => listener(params));
   chores.after(IDLE_MS, tidy);
-  return (open = { session, boxId: evaluateIn(session, (path) => path).result.objectId! });
+  Object.defineProperty(mainGlobal(), Symbol.for(BOX_KEY), { value: box, configurable: true });
+  const { result } = send<Runtime.EvaluateReturnType>(session, 'Runtime.evaluate', { expression: BOX });
+  return (open = { session, boxId: result.objectId! });
 }
 
 function tidy(): void {
@@ -70,6 +66,7 @@ function tidy(): void {
   if (debuggerState !== 'off' || now() - lastUsedAt < IDLE_MS) return void chores.after(IDLE_MS, tidy);
   open!.session.disconnect();
   open = undefined;
+  Reflect.deleteProperty(mainGlobal(), Symbol.for(BOX_KEY));
 }
 
 function disableDebugger(): void {
@@ -96,10 +93,9 @@ export function post<T = unknown>(method: string, params?: object): T {
   return send(connect().session, method, params);
 }
 
-/** `code` is given an expression for the box. */
-export function evaluate(code: (box: string) => string, options?: object): Runtime.EvaluateReturnType {
+export function evaluate(expression: string, options?: object): Runtime.RemoteObject {
   holdsObjects = true;
-  return evaluateIn(connect().session, code, { objectGroup: GROUP, ...options });
+  return post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression, objectGroup: GROUP, ...options })?.result;
 }
 
 export function enableDebugger(): void {
@@ -114,12 +110,10 @@ export function enableDebugger(): void {
 }
 
 export function idOf(value: object | symbol): string {
-  holdsObjects = true;
   box.value = value;
-  const call = { objectId: connect().boxId, functionDeclaration: 'function(){return this.value}', objectGroup: GROUP };
-  const { result } = post<Runtime.CallFunctionOnReturnType>('Runtime.callFunctionOn', call);
+  const { objectId } = evaluate(`${BOX}.value`);
   box.value = undefined;
-  return result.objectId!;
+  return objectId!;
 }
 
 function asArgument({ objectId, unserializableValue, value }: Runtime.RemoteObject): Runtime.CallArgument {
@@ -143,7 +137,16 @@ export function valuesOf(remotes: Runtime.RemoteObject[]): unknown[] {
 export function release(): void {
   if (!holdsObjects || !open) return;
   holdsObjects = false;
+  unreleased = 0;
   lastUsedAt = now();
   post('Runtime.releaseObjectGroup', { objectGroup: GROUP });
   if (debuggerState === 'brief') disableDebugger();
+}
+
+/** The same, but once the caller's own code has had its turn, and so while the worker is already at work. */
+export function releaseSoon(): void {
+  if (!holdsObjects) return;
+  // A blocked caller may never get to its microtasks.
+  if (++unreleased > MOST_UNRELEASED || debuggerState === 'brief') release();
+  else if (unreleased === 1) void Promise.resolve().then(release);
 }

@@ -63,6 +63,8 @@ export interface Output {
 export type NoteToWorker =
   | { type: 'setup'; tape: Tape | undefined; argv: string[] }
   | { type: 'program'; id: number; tape: Tape }
+  /** Get ready for calls that are likely to come: load these, and rebuild the programs that have been sent. */
+  | { type: 'preload'; locators: string[] }
   | { type: 'forget'; id: number }
   | { type: 'environment'; environment: Environment }
   /** The filter of the deadline that the next request is under. */

@@ -12,17 +12,12 @@ export const usableCores = (): number => (cores ??= process.getBuiltinModule('no
  * is done only while it has been paying off, and never on one core, where the other side cannot run meanwhile.
  */
 export class Spinner {
-  readonly #windowMs: number;
   #credit = 1;
   #skips = 0;
   #backoff = 1;
 
-  constructor(windowMs: number) {
-    this.#windowMs = windowMs;
-  }
-
   /** Returns whether the word changed from `seen`. */
-  watch(word: Int32Array, index: number, seen: number): boolean {
+  watch(word: Int32Array, index: number, seen: number, windowMs: number): boolean {
     if (usableCores() < 2 || this.#skips-- > 0) return Atomics.load(word, index) !== seen;
     let until = 0;
     do {
@@ -31,7 +26,7 @@ export class Spinner {
         this.paidOff();
         return true;
       }
-    } while (now() < (until ||= now() + this.#windowMs));
+    } while (now() < (until ||= now() + windowMs));
     if (--this.#credit <= 0) this.#skips = this.#backoff = Math.min(2 * this.#backoff, MOST_SKIPS);
     return false;
   }

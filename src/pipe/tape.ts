@@ -22,11 +22,12 @@ export const Op = {
   /** maker, count, arguments */
   Make: -8,
 
+  /** shape, values: a whole plain object that holds only primitives, as most rows do. */
+  Leaf: -9,
+
   // Records
   /** value */
-  Root: -9,
-  /** count, keys. Takes the next shape number. */
-  Shape: -10,
+  Root: -10,
   /** id, shape, values */
   Row: -11,
   /** id, count, values: an array's elements, a set's members, or a map's keys and values in turn. */
@@ -34,6 +35,9 @@ export const Op = {
   /** step, count, arguments */
   Step: -13,
 } as const;
+
+/** A shape is a list of keys. It is written as its number; or, the first time, as this, a count and the keys. */
+export const NEW_SHAPE = -1;
 
 export const looksLikeOp = (value: number): boolean => value <= Op.Number && value >= Op.Step;
 

@@ -2,7 +2,7 @@ import { types } from 'node:util';
 import { release } from '../inspect/session.ts';
 import { Ledger } from '../pipe/ledger.ts';
 import { refusals } from '../pipe/stand-in.ts';
-import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
+import { looksLikeOp, NEW_SHAPE, Op, type Tape } from '../pipe/tape.ts';
 import { makers } from './makers.ts';
 import { steps } from './steps.ts';
 
@@ -30,6 +30,19 @@ interface Shape {
   keys: (string | symbol)[];
   /** Whether assigning them to a plain object defines them. */
   isAssignable: boolean;
+  uses: number;
+  build: ((next: () => unknown) => object) | undefined;
+}
+
+const WORTH_COMPILING = 500;
+
+/** Not under `--disallow-code-generation-from-strings`. */
+function mayCompile(): boolean {
+  try {
+    return Boolean(new Function(''));
+  } catch {
+    return false;
+  }
 }
 
 /** Reads a tape, and holds what was on it. */
@@ -43,6 +56,7 @@ export class Unpacking {
   readonly #tape: Tape;
   #at = 0;
   readonly #values: unknown[] = [];
+  #nextValue: (() => unknown) | undefined;
   readonly #shapes: Shape[] = [];
 
   constructor(tape: Tape, options: UnpackOptions) {
@@ -90,6 +104,9 @@ export class Unpacking {
         return (values[id] = []);
       case Op.Raw:
         return (values[id] = adopt(this.#next()));
+      case Op.Leaf:
+        values.push(undefined);
+        return (values[id] = this.#leaf());
       case Op.Instance:
         values.push(undefined);
         return (values[id] = Object.create(this.#value() as object | null));
@@ -109,10 +126,6 @@ export class Unpacking {
         return this.#row();
       case Op.Items:
         return this.#items();
-      case Op.Shape: {
-        const keys = this.#list() as Shape['keys'];
-        return void this.#shapes.push({ keys, isAssignable: !keys.some((key) => key in Object.prototype) });
-      }
       case Op.Step: {
         const name = this.#next<string>();
         const args = this.#list();
@@ -126,9 +139,32 @@ export class Unpacking {
     }
   }
 
+  #shape(): Shape {
+    const number = this.#next();
+    if (number !== NEW_SHAPE) return this.#shapes[number]!;
+    const keys = this.#list() as Shape['keys'];
+    const shape = { keys, isAssignable: !keys.some((key) => key in Object.prototype), uses: 0, build: undefined };
+    this.#shapes.push(shape);
+    return shape;
+  }
+
+  #leaf(): object {
+    const shape = this.#shape();
+    if (shape.build) return shape.build((this.#nextValue ??= () => this.#value()));
+    if (++shape.uses === WORTH_COMPILING && mayCompile()) {
+      // A literal is several times faster than adding properties one by one, and its objects are smaller.
+      const members = shape.keys.map((key) => `${key === '__proto__' ? '["__proto__"]' : JSON.stringify(key)}: next()`);
+      shape.build = new Function('next', `return { ${members.join()} }`) as Shape['build'];
+    }
+    return this.#fill({}, shape);
+  }
+
   #row(): void {
     const target = this.#values[this.#next()] as Record<PropertyKey, unknown>;
-    const { keys, isAssignable } = this.#shapes[this.#next()]!;
+    this.#fill(target, this.#shape());
+  }
+
+  #fill(target: Record<PropertyKey, unknown>, { keys, isAssignable }: Shape): object {
     if (typeof target === 'function' && refusals.has(target)) keys.forEach(() => this.#value());
     else if (isAssignable && Object.getPrototypeOf(target) === Object.prototype)
       for (const key of keys) target[key] = this.#value();
@@ -142,6 +178,7 @@ export class Unpacking {
           configurable: true,
         });
     }
+    return target;
   }
 
   #items(): void {

@@ -9,12 +9,13 @@ import { openBlockScope } from '../deadline/scope.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { Aftermath, Plain, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
-import type { Tape } from '../pipe/tape.ts';
+import { Op, type Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
+import { resolveReference } from '../rebuild/references.ts';
 import { Unpacking, type Needs } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer, type Answer } from './answer.ts';
 import { findLeftovers, markResources, watchTimers } from './leftovers.ts';
-import type { Line } from './line.ts';
+import { MUTE_LINE, type Line } from './line.ts';
 import { Remotes } from './remotes.ts';
 import {
   installGlobals,
@@ -44,6 +45,10 @@ interface Loaded {
 
 const DRAIN_CHECK_MS = 5;
 
+const IDENTITY =
+  '{"kind":"arrow","script":"","line":0,"column":0}\n(() => [{ make: () => (value) => value }, () => {}])';
+const REHEARSAL = [Op.Root, Op.Make, 'function', 3, IDENTITY, undefined, undefined, Op.Step, 'anchor', 1, Op.Seen, 0];
+
 /**
  * Runs pending microtasks and ticks, and reports unhandled rejections, without the cost of a turn of the event loop. It
  * does nothing from within a microtask, so a session is only ever entered from a tick or a callback.
@@ -55,7 +60,9 @@ const turn = setImmediate;
 /** A worker's life: set-up, then one call at a time. */
 export class Session {
   state: 'starting' | 'idle' | 'running' | 'draining' | 'dead' = 'starting';
-  readonly #line: Line;
+  /** Whether any block, or a setup, has had to wait for the event loop. */
+  hasAwaited = false;
+  #line: Line;
   readonly #remotes: Remotes;
   readonly #programs = new Map<number, Tape | Unpacking>();
   readonly #undo: (() => unknown)[];
@@ -85,6 +92,8 @@ export class Session {
         return void this.#setUp(note.tape);
       case 'program':
         return void this.#programs.set(note.id, note.tape);
+      case 'preload':
+        return this.#preload(note.locators);
       case 'forget':
         return void this.#programs.delete(note.id);
       case 'environment':
@@ -152,6 +161,22 @@ export class Session {
     }
     this.#drainTicks();
     if (call.answer) this.#conclude(call);
+    else this.hasAwaited = true;
+  }
+
+  /** Runs a call that nobody hears, so that the first real one does not have to compile the way there and back. */
+  rehearse(): void {
+    const line = this.#line;
+    this.#line = MUTE_LINE;
+    this.note({ type: 'program', id: Infinity, tape: REHEARSAL });
+    this.run({
+      type: 'request',
+      tape: [Op.Root, 0, Op.Root, ''],
+      limitMs: Infinity,
+      endsAt: Infinity,
+      program: Infinity,
+    });
+    this.#line = line;
   }
 
   /** Made only for a block that asks for its deadline. */
@@ -172,6 +197,19 @@ export class Session {
 
   #unpack(tape: Tape, needs: Needs, known?: Ledger): Unpacking {
     return new Unpacking(tape, { needs, known, clockShift: this.#line.clockShift, remote: this.#remotes.open });
+  }
+
+  #preload(locators: string[]): void {
+    try {
+      for (const locator of locators) resolveReference(locator);
+      for (const [id, tape] of this.#programs) {
+        const needs: Needs = {};
+        const program = Array.isArray(tape) && this.#unpack(tape, needs);
+        if (program && !needs.missing && !needs.expected) this.#programs.set(id, program);
+      }
+    } catch {
+      // The call that needs it will report it.
+    }
   }
 
   #load({ program: id, tape }: Request, needs: Needs): Loaded {
@@ -267,6 +305,7 @@ export class Session {
   async #setUp(tape: Tape | undefined): Promise<void> {
     try {
       if (tape) {
+        this.hasAwaited = true;
         const before = { ...process.env };
         const { roots, globals } = await new Promise<Unpacking>((resolve, reject) =>
           this.#completion.receive((needs) => this.#unpack(tape, needs), resolve, reject),

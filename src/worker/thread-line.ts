@@ -17,10 +17,13 @@ import type { Tape } from '../pipe/tape.ts';
 import type { Line } from './line.ts';
 import { Session } from './session.ts';
 
-/** Long enough for the caller to capture its next closure. */
-const SPIN_MS = 0.15;
-/** A blocked thread wakes fastest. After this long it returns to its event loop, so that open sockets are looked after. */
-const BLOCK_MS = 20;
+/** How long the next request is watched for. After a block, the caller may be capturing its next closure. */
+const SPIN_MS = { afterProgram: 0.08, afterBlock: 0.3 };
+/**
+ * A blocked thread wakes fastest, but after a while it returns to its event loop: soon if any block has waited on that, and
+ * so may have left sockets that need looking after.
+ */
+const BLOCK_MS = { afterAsyncWork: 20, otherwise: 1000 };
 
 const { nextTick } = process;
 
@@ -31,8 +34,9 @@ export class ThreadLine implements Line {
   readonly #mailbox: Mailbox;
   readonly #words: Int32Array;
   readonly #session: Session;
-  readonly #spinner = new Spinner(SPIN_MS);
+  readonly #spinner = new Spinner();
   readonly #closed: (() => void) | undefined;
+  #spinMs = 0;
   #notesRead = 0;
   #portTape: Tape | undefined;
   #isListening = false;
@@ -97,6 +101,7 @@ export class ThreadLine implements Line {
     while (session.state !== 'dead') {
       const seen = Atomics.load(this.#words, Word.WorkerBell);
       this.#takeMail();
+      if (session.state === 'idle' && this.#spinMs === 0 && !this.#closed) this.#rehearse();
       if (session.state === 'idle' && this.#awaitBell(seen)) continue;
       this.#listen();
       if (Atomics.load(this.#words, Word.WorkerBell) === seen) return;
@@ -119,6 +124,7 @@ export class ThreadLine implements Line {
     const { fields } = this.#mailbox;
     const tape = this.#mailbox.read() ?? this.#portTape!;
     this.#portTape = undefined;
+    this.#spinMs = fields[Field.Third]! > 0 ? SPIN_MS.afterProgram : SPIN_MS.afterBlock;
     this.#session.run({
       type: 'request',
       tape,
@@ -128,12 +134,29 @@ export class ThreadLine implements Line {
     });
   }
 
+  /** For a spare, which has had no request yet. */
+  #rehearse(): void {
+    this.#spinMs = SPIN_MS.afterProgram;
+    const scratch = new Mailbox(Mailbox.allocate());
+    scratch.write(['', 0]);
+    scratch.read();
+    this.#session.rehearse();
+  }
+
   #awaitBell(seen: number): boolean {
     const words = this.#words;
-    if (words[Word.MaySpin] && this.#spinner.watch(words, Word.WorkerBell, seen)) return true;
+    if (words[Word.MaySpin] && this.#spinner.watch(words, Word.WorkerBell, seen, this.#spinMs)) return true;
     const since = now();
-    if (Atomics.wait(words, Word.WorkerBell, seen, BLOCK_MS) === 'timed-out') return false;
-    if (now() - since < SPIN_MS) this.#spinner.paidOff();
+    if (
+      Atomics.wait(
+        words,
+        Word.WorkerBell,
+        seen,
+        this.#session.hasAwaited ? BLOCK_MS.afterAsyncWork : BLOCK_MS.otherwise,
+      ) === 'timed-out'
+    )
+      return false;
+    if (now() - since < this.#spinMs) this.#spinner.paidOff();
     return true;
   }
 

@@ -18,7 +18,7 @@ export interface Pollable {
 }
 
 let sources: Pollable[] = [];
-const spinner = new Spinner(SPIN_MS);
+const spinner = new Spinner();
 const resolved = Promise.resolve();
 let isListening = false;
 let isExpecting = false;
@@ -54,7 +54,7 @@ function watchForReply(): void {
   isExpecting = false;
   if (now() - turnedAt > SLICE_MS) return;
   const seen = Atomics.load(bell, 0);
-  if (!pollAll() && spinner.watch(bell, 0, seen)) pollAll();
+  if (!pollAll() && spinner.watch(bell, 0, seen, SPIN_MS)) pollAll();
 }
 
 /** A request has gone out. Once the caller's own code has had its turn, look out for a quick reply. */
@@ -74,6 +74,6 @@ export function blockUntil(isDone: () => boolean): void {
     if (chores.next <= time) chores.ringDue();
     if (limits.next <= time) limits.ringDue();
     if (isDone()) return;
-    if (!spinner.watch(bell, 0, seen)) Atomics.wait(bell, 0, seen, Math.min(limits.next, chores.next) - now());
+    if (!spinner.watch(bell, 0, seen, SPIN_MS)) Atomics.wait(bell, 0, seen, Math.min(limits.next, chores.next) - now());
   }
 }

@@ -31,6 +31,7 @@ export interface HandOwner {
   readonly isolation: Isolation;
   readonly settings: WorkerSettings & { maxCallsPerWorker: number };
   moved(hand: Hand, from: HandState): void;
+  answered(ranMs: number): void;
   /** `isCertain`: the next worker would fail in the same way. */
   startFailed(error: WorkerError, isCertain: boolean): void;
   /** Called once a change, and the ending of any call that went with it, is complete. */
@@ -133,6 +134,7 @@ export class Hand implements LinkListener {
   reply(reply: Reply): void {
     const trip = this.#trip;
     this.#trip = undefined;
+    this.#owner.answered(reply.ranMs);
     trip?.replied(reply, this.#completion, () => this.#release(reply.aftermath));
     if (reply.aftermath === Aftermath.Dead) this.#completion.supplied();
   }

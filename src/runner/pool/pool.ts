@@ -8,6 +8,7 @@ import { Program } from '../task.ts';
 import { Hand, startError, type HandOwner, type HandState } from './hand.ts';
 import type { Isolation, WorkerSettings } from './link.ts';
 import { Queue } from './queue.ts';
+import { RecentWork } from './recent-work.ts';
 import { Trip, type TripOwner } from './trip.ts';
 
 export interface PoolSettings extends WorkerSettings {
@@ -24,7 +25,9 @@ const MOST_STUCK = 8;
 const MOST_UNCERTAIN_FAILURES = 3;
 const START_PAUSE_MS = 1000;
 /** Starting a worker takes the calling thread a millisecond or two, which the call after an expiry should not pay. */
-const SPARE_DELAY_MS = 2;
+const SPARE_DELAY_MS = 8;
+const BRISK_MS = 0.02;
+const STALL_MS = 2;
 
 const closedError = (): WorkerError =>
   new WorkerError('the pool has been closed; create another', { code: 'ERR_POOL_CLOSED' });
@@ -39,6 +42,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
   readonly #setup: Program | undefined;
   readonly #queued = new Queue<Trip>();
   readonly #admitted = new Queue<Trip>();
+  readonly #recent = new RecentWork();
   readonly #hands = new Set<Hand>();
   /** The one that has worked most recently is last, and is used first. */
   readonly #idle: Hand[] = [];
@@ -58,7 +62,10 @@ export class Pool implements Engine, HandOwner, TripOwner {
   #startsPausedUntil = 0;
   #spareAlarm: Alarm | undefined;
   #idleAlarm: Alarm | undefined;
+  #stallAlarm: Alarm | undefined;
   #wanted = 0;
+  #answers = 0;
+  #briskness = 0;
 
   constructor(isolation: Isolation, settings: PoolSettings) {
     this.isolation = isolation;
@@ -94,6 +101,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
     // A first worker starts while the block is being captured.
     if (this.#usable === 0 && !this.isolation.isBorrowed) this.#hire();
     const trip = new Trip(this, job, end);
+    this.#recent.add(job.task, trip.locators);
     if (hasPlace) {
       this.admit(trip);
       this.balance();
@@ -123,7 +131,10 @@ export class Pool implements Engine, HandOwner, TripOwner {
     if (hand.state !== 'idle') return;
     if (from === 'busy') this.#idle.push(hand);
     else this.#idle.unshift(hand);
-    if (from === 'starting') this.#failures = this.#startsPausedUntil = 0;
+    if (from === 'starting') {
+      this.#failures = this.#startsPausedUntil = 0;
+      if (this.#admitted.size === 0 && !this.isolation.isBorrowed) this.#recent.teach(hand);
+    }
     this.#idleAlarm ??= this.#watchIdle();
   }
 
@@ -132,10 +143,10 @@ export class Pool implements Engine, HandOwner, TripOwner {
     for (;;) {
       while (this.#queued.first && this.#taken < maxWorkers) this.admit(this.#queued.remove(this.#queued.first));
       const hand = this.#idle.at(-1);
-      if (!hand || !this.#admitted.first) break;
+      if (!hand || !this.#admitted.first || this.#holdsBack()) break;
       hand.take(this.#admitted.remove(this.#admitted.first), this.#counts.busy + 1 < usableCores());
     }
-    if (this.#admitted.size > this.#counts.starting) this.#hireForWaiting();
+    if (this.#admitted.size > this.#counts.starting + this.#idle.length) this.#hireForWaiting();
     if (this.#counts.draining > maxWorkers)
       [...this.#hands].find(({ state }) => state === 'draining')!.kill('leftovers');
 
@@ -148,6 +159,29 @@ export class Pool implements Engine, HandOwner, TripOwner {
       }
     }
     if (this.#waiters.length > 0) this.#waiters = this.#waiters.filter((isDone) => !isDone());
+  }
+
+  answered(ranMs: number): void {
+    this.#answers++;
+    // One slow answer may only mean that the worker was preempted.
+    this.#briskness = ranMs < BRISK_MS ? Math.min(this.#briskness + 1, 4) : Math.max(this.#briskness - 2, 0);
+  }
+
+  /**
+   * For blocks that take microseconds, a worker with no core of its own only slows the others down. So a long queue of them
+   * goes to fewer workers, until those stop answering.
+   */
+  #holdsBack(): boolean {
+    const isCrowded = this.#counts.busy >= Math.max(usableCores() - 1, 1) && this.#queued.size > 0;
+    if (!isCrowded || this.#briskness === 0 || !this.canBlock) return false;
+    if (this.#stallAlarm) return true;
+    const answers = this.#answers;
+    this.#stallAlarm = chores.after(STALL_MS, () => {
+      this.#stallAlarm = undefined;
+      if (this.#answers === answers) this.#briskness = 0;
+      this.balance();
+    });
+    return true;
   }
 
   startFailed(error: WorkerError, isCertain: boolean): void {

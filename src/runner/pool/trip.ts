@@ -69,6 +69,10 @@ export class Trip implements Attempt, Linked<Trip> {
     this.#armForWaiting();
   }
 
+  get locators(): string[] | undefined {
+    return this.#snapshot.parcel.locators;
+  }
+
   get startedAt(): number | undefined {
     return this.#hand?.link.startedAt;
   }
