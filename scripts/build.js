@@ -71,6 +71,8 @@ async function buildCore() {
   const parked = JSON.stringify(`(function(){const module={};${parsers.code};return module.exports})()`);
   const key = `hardstop.${createHash('sha256').update(worker.code).digest('hex').slice(0, 12)}`;
   const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}",module={};${worker.code};return module.exports.boot})\n//${parked}`;
+  if (Buffer.byteLength(source) !== source.length)
+    throw new Error("the worker's script must be ASCII: it is sent as Latin-1");
   write('worker-source.cjs', `exports.workerSource = ${JSON.stringify(source)};\n`);
 
   const library = await bundle('src/entries/core.ts', {

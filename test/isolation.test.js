@@ -177,3 +177,34 @@ test('unsafeTimeout waits out a native call, and cooperative waits out a loop', 
     print(finished);`);
   expect(result).toEqual(['ERR_TIMEOUT', true, 'to the end', 'ERR_TIMEOUT']);
 });
+
+describe.each([
+  ['unsafeTimeout', '(block) => h.unsafeTimeout(0.5, block, { acknowledgeRisk: true })'],
+  ['cooperative', "(block) => h.timeout(0.5, block, { strategy: 'cooperative' })"],
+])('%s shares its fate with the caller', (_name, guard) => {
+  const attempt = (code, options) =>
+    runScript(
+      `${PRELUDE} try { await (${guard})(() => { ${code} }); } catch {} await pause(100); print('survived');`,
+      options,
+    );
+
+  test.each([
+    ['process.exit(3);', { code: 3 }],
+    ['setTimeout(() => { throw new Error(); });', { code: 1 }],
+    ["process.kill(process.pid, 'SIGKILL');", { signal: 'SIGKILL' }],
+  ])('%s', async (code, ending) => {
+    expect(await attempt(code)).toMatchObject({ ...ending, stdout: '' });
+  });
+
+  test('a timer that spins holds the thread', async () => {
+    expect(await attempt('setTimeout(spin);', { limit: 2 })).toMatchObject({ signal: 'SIGKILL', stdout: '' });
+  });
+
+  onLinux('children live on', async () => {
+    const code =
+      "const child = spawn('sleep', ['60'], { stdio: 'ignore' }); child.unref(); print(child.pid); for (const end = Date.now() + 700; Date.now() < end; );";
+    const pid = parseInt((await attempt(code)).stdout);
+    expect(isRunning(pid)).toBe(true);
+    process.kill(pid);
+  });
+});

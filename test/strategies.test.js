@@ -171,6 +171,13 @@ describe.each(Object.keys(makers))('%s', (kind) => {
         ),
         { cause: new RangeError('boom') },
       ],
+      'a throw from a tick': [
+        () =>
+          process.nextTick(() => {
+            throw new RangeError('boom');
+          }),
+        { cause: new RangeError('boom') },
+      ],
       'an unhandled rejection': [() => void Promise.reject(new RangeError('boom')), { cause: new RangeError('boom') }],
     }),
   )('rejects on %s, with the cause', async (_name, [block, fields]) => {

@@ -10,7 +10,20 @@ export const now: () => number = (Object.getPrototypeOf(performance) as typeof p
 const neverChanges = new Int32Array(new SharedArrayBuffer(8));
 const SLEEP = 0;
 const TURN = 1;
-const importContext = new AsyncResource('hardstop', { requireManualDestroy: true });
+
+/** The async context in which it was made. */
+export class Context extends AsyncResource {
+  constructor() {
+    super('hardstop');
+  }
+
+  /** Test runners that hunt for open handles ask this. */
+  hasRef(): boolean {
+    return false;
+  }
+}
+
+const importContext = new Context();
 
 /** Runs `work` outside the caller's async context, so that what it starts neither sees nor retains that context. */
 export function detached<T>(work: () => T): T {

@@ -104,7 +104,10 @@ export function explore(finds: Find[], { follows, onNew }: Exploration): void {
     const { value, reference, depth } = find;
     const isPrototype = reference.step === null || reference.step === 'prototype';
     const referable =
-      typeof value !== 'object' || depth <= 1 || isPrototype || (!types.isProxy(value) && looksConstant(value!));
+      typeof value !== 'object' ||
+      depth <= 1 ||
+      isPrototype ||
+      (reference.owner && !types.isProxy(value) && looksConstant(value!));
     if (referable && addReference(value, reference)) onNew?.(value);
     if (!isObject(value) || depth >= MOST_DEPTH || types.isProxy(value) || ArrayBuffer.isView(value)) continue;
     if ((exploredAtRank.get(value) ?? Infinity) <= reference.rank) continue;

@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import type { Alarm } from '../base/alarms.ts';
 import {
   asChosenError,
@@ -7,6 +6,7 @@ import {
   type TimeoutDetails,
   type TimeoutError,
 } from '../base/errors.ts';
+import { Context } from '../base/time.ts';
 import { deadlineAlarms, isDisabled, readClock } from './clock.ts';
 
 export interface CheckpointFilter {
@@ -90,7 +90,7 @@ export class Countdown {
     if (!this.#controller) {
       const controller = (this.#controller = new AbortController());
       // Abort listeners run in the context that asked for the signal, not in that of the shared timer.
-      const context = new AsyncResource('hardstop.signal', { requireManualDestroy: true });
+      const context = new Context();
       this.watch(() => context.runInAsyncScope(() => controller.abort(this.timeoutError())));
     }
     const { signal } = this.#controller;

@@ -1,5 +1,6 @@
 import { WORKER_SCRIPT } from '../base/stacks.ts';
 import type { ThreadPlug } from './mailbox.ts';
+import { ChildFd } from './messages.ts';
 
 /** What a fresh copy of the library is to become. */
 export type Boot =
@@ -16,3 +17,13 @@ export const THREAD_BOOT = `{
   delete data.source; delete data.boot;
   ${LOAD_WORKER}(boot);
 }`;
+
+/** For a child's standard input. The worker's script comes first on its own pipe; if the caller dies meanwhile, it just ends. */
+export function processBoot(sourceLength: number, boot: Boot): string {
+  return `{
+    const bytes = Buffer.alloc(${sourceLength});
+    for (let at = 0; at < bytes.length; ) at += require('node:fs').readSync(${ChildFd.In}, bytes, at, bytes.length - at) || process.exit();
+    const source = bytes.toString('latin1');
+    ${LOAD_WORKER}(${JSON.stringify(boot)});
+  }`;
+}

@@ -4,8 +4,7 @@ import { events } from '../base/events.ts';
 import { madeBy } from '../base/made.ts';
 import { deadlineAlarms } from '../deadline/clock.ts';
 import { Countdown } from '../deadline/countdown.ts';
-import { AsyncResource } from 'node:async_hooks';
-import { now } from '../base/time.ts';
+import { Context, now } from '../base/time.ts';
 import { checkStrategy, engineOf } from './options.ts';
 import { limits } from './pool/doorbell.ts';
 import {
@@ -44,7 +43,7 @@ class Race implements Attempt {
   readonly #end: (ending: Ending) => void;
   /** Blocks that run here go by the deadlines' clock, which a test may hold. */
   readonly #alarms: typeof limits;
-  readonly #context = new AsyncResource('hardstop.hedged', { requireManualDestroy: true });
+  readonly #context = new Context();
   readonly #running = new Set<{ attempt?: Attempt }>();
   #launchesLeft: number;
   #launched = 0;

@@ -16,6 +16,7 @@ import { Unpacking, type Needs } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer, type Answer } from './answer.ts';
 import { findLeftovers, markResources, watchTimers } from './leftovers.ts';
 import { MUTE_LINE, type Line } from './line.ts';
+import { runTicks } from './ticks.ts';
 import { Remotes } from './remotes.ts';
 import {
   installGlobals,
@@ -49,11 +50,6 @@ const IDENTITY =
   '{"kind":"arrow","script":"","line":0,"column":0}\n(() => [{ make: () => (value) => value }, () => {}])';
 const REHEARSAL = [Op.Root, Op.Make, 'function', 3, IDENTITY, undefined, undefined, Op.Step, 'anchor', 1, Op.Seen, 0];
 
-/**
- * Runs pending microtasks and ticks, and reports unhandled rejections, without the cost of a turn of the event loop. It
- * does nothing from within a microtask, so a session is only ever entered from a tick or a callback.
- */
-const runTicks = (process as unknown as { _tickCallback(): void })._tickCallback;
 const { nextTick } = process;
 const turn = setImmediate;
 
@@ -251,11 +247,8 @@ export class Session {
   /** What a block has queued as microtasks is its own work, and is charged to it. */
   #drainTicks(): void {
     this.#isDraining = true;
-    try {
-      runTicks();
-    } catch (error) {
-      this.#die(crashError('an uncaught error', error));
-    }
+    // An error from a tick must reach Node uncaught: only then does Node repair its stack of async ids.
+    runTicks();
     this.#isDraining = false;
   }
 

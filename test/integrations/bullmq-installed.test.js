@@ -1,9 +1,9 @@
-import { cpSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { installPacked, succeed } from '../support/installed.js';
 import { hasRedis, startRedis } from '../support/redis.js';
-import { root, run, writeFiles } from '../support/scripts.js';
+import { root, writeFiles } from '../support/scripts.js';
 
 const IMPORTS = {
   mjs: `
@@ -82,29 +82,18 @@ const TYPED = `
 describe.skipIf(!hasRedis('the tests of hardstop/bullmq as installed'))('installed from npm pack', () => {
   let redis, folder, project;
 
-  async function succeed(command, args, options) {
-    const { stdout, stderr, code } = await run(command, args, { cwd: project, ...options });
-    if (code !== 0 || (stderr && command !== 'npm')) throw new Error(`${command} gave ${code}\n${stderr}\n${stdout}`);
+  async function node(args, env) {
+    const { stdout, stderr } = await succeed(process.execPath, args, {
+      cwd: project,
+      env: { REDIS_SOCKET: redis.path, ...env },
+    });
+    expect(stderr).toBe('');
     return stdout.trim();
   }
-  const node = (args, env) => succeed(process.execPath, args, { env: { REDIS_SOCKET: redis.path, ...env } });
 
   beforeAll(async () => {
     redis = await startRedis();
-    folder = mkdtempSync(join(tmpdir(), 'hardstop-installed-'));
-    project = join(folder, 'project');
-    // Packed from a copy with no scripts, because `prepare` would rebuild dist/ under the other tests.
-    const manifest = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
-    writeFiles(folder, {
-      'source/package.json': JSON.stringify({ ...manifest, scripts: {} }),
-      'project/package.json': '{ "private": true }',
-    });
-    for (const part of manifest.files) cpSync(join(root, part), join(folder, 'source', part), { recursive: true });
-    const tarball = await succeed('npm', ['pack', '--silent', '../source']);
-    await succeed('npm', ['install', '--offline', '--no-audit', '--no-fund', `./${tarball}`]);
-    mkdirSync(join(project, 'node_modules/@types'));
-    for (const name of ['bullmq', '@types/node'])
-      symlinkSync(realpathSync(join(root, 'node_modules', name)), join(project, 'node_modules', name));
+    ({ project: folder, app: project } = await installPacked(['bullmq', '@types/node']));
   });
   afterAll(async () => {
     await redis?.stop();

@@ -1,4 +1,4 @@
-import { AsyncResource } from 'node:async_hooks';
+import { Context } from '../../base/time.ts';
 import type { IncomingMessage } from 'node:http';
 import { chores, type Alarm } from '../../base/alarms.ts';
 import { events } from '../../base/events.ts';
@@ -136,7 +136,7 @@ export class TimedRequest {
   /** The parser emits `data` and `end` in the connection's context, where the handler's listeners would have no deadline. */
   #carryIntoBodyEvents(outer: Deadline | undefined): void {
     const { request } = this.#exchange;
-    const context = new AsyncResource('hardstop.request', { requireManualDestroy: true });
+    const context = new Context();
     const emit = request.emit as (...args: unknown[]) => boolean;
     request.emit = (...args: unknown[]): boolean => {
       const current = Deadline.current;

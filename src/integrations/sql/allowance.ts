@@ -1,6 +1,5 @@
-import { AsyncResource } from 'node:async_hooks';
 import { chores, type Alarm } from '../../base/alarms.ts';
-import { now } from '../../base/time.ts';
+import { Context, now } from '../../base/time.ts';
 import { Deadline, TimeoutError } from '../../index.ts';
 
 /** About 24 days: the longest limit that every server takes. */
@@ -16,7 +15,7 @@ const CLOCK_TOLERANCE = 0.99;
 export class Allowance {
   readonly #checkpoint: string;
   readonly #deadline: Deadline | undefined;
-  readonly #context = new AsyncResource('hardstop.statement', { requireManualDestroy: true });
+  readonly #context = new Context();
   #refusal: Error | undefined;
   /** A late checkpoint let the statement pass, as `once` has it. */
   #waived = false;

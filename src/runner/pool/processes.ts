@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { nextTurn, now } from '../../base/time.ts';
-import { LOAD_WORKER, type Boot } from '../../pipe/boot.ts';
+import { processBoot } from '../../pipe/boot.ts';
 import { readFrames, toFrame } from '../../pipe/frames.ts';
 import {
   ChildFd,
@@ -32,10 +32,10 @@ function inheritedFlags(): string[] {
   );
 }
 
-/** Makes V8 collect garbage before the watchdog sees the cap passed. */
+/** Makes V8 collect garbage near the cap, but leaves the end to the watchdog: V8's own abort prints a page of noise. */
 function heapFlags(memoryMb: number): string[] {
   return [
-    `--max-old-space-size=${Math.ceil(memoryMb)}`,
+    `--max-old-space-size=${Math.ceil(memoryMb) + 24}`,
     `--max-semi-space-size=${Math.min(Math.ceil(memoryMb / 32), 16)}`,
   ];
 }
@@ -97,8 +97,8 @@ class ProcessLink implements Link {
         else this.#traced?.(report.stack);
       }
     });
-    const boot: Boot = { role: 'process', memoryMb };
-    child.stdin!.end(`{ const source = ${JSON.stringify(workerSource)}; ${LOAD_WORKER}(${JSON.stringify(boot)}); }`);
+    child.stdin!.end(processBoot(workerSource.length, { role: 'process', memoryMb }));
+    this.#input.write(workerSource, 'latin1');
   }
 
   get id(): number | undefined {

@@ -1,4 +1,4 @@
-import { AsyncResource } from 'node:async_hooks';
+import { Context } from '../../base/time.ts';
 import { pack, type Parcel } from '../../capture/pack.ts';
 import type { Ledger } from '../../pipe/ledger.ts';
 import type { RemoteMessage } from '../../pipe/messages.ts';
@@ -8,7 +8,7 @@ import type { Link } from './link.ts';
 
 /** Answers one call's use of `remote()` stand-ins, in the async context of that call. */
 export class RemoteHost {
-  readonly #context = new AsyncResource('hardstop.remote', { requireManualDestroy: true });
+  readonly #context = new Context();
   readonly #targets: Map<number, object>;
   readonly #ledger: Ledger | undefined;
   readonly #sharesMemory: boolean;

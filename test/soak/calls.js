@@ -1,0 +1,141 @@
+// The kinds of call in the soak. Each makes one call, and returns whether it ended as it should.
+import { remote, timeLimited, tryTimeout } from 'hardstop';
+
+const LONG = 600;
+
+class Refused extends Error {
+  constructor(n) {
+    super(`refused ${n}`);
+    this.n = n;
+  }
+}
+
+const digest = (n) => ({ n, text: `call ${n}`, bytes: Buffer.from(String(n)) });
+const isDigestOf = (n, value) => value?.n === n && value.text === `call ${n}` && String(value.bytes) === String(n);
+
+function spin() {
+  for (;;);
+}
+
+const STUCK = [
+  spin,
+  () => /^(a+)+$/.test(`${'a'.repeat(60)}!`),
+  async () => {
+    for (;;) await null;
+  },
+  () => new Promise(() => {}),
+];
+
+export function kindsFor(isolation, strategy, random) {
+  const isGood = async (n, call) => {
+    const { status, value } = await call;
+    return status === 'ok' && isDigestOf(n, value);
+  };
+  const fails = async (call, code) => (await call).error?.code === code;
+  const limited = timeLimited(LONG, digest, { strategy, name: 'limited' });
+
+  return {
+    good: {
+      share: 60,
+      run: (n, options) =>
+        isGood(
+          n,
+          tryTimeout(LONG, () => digest(n), options),
+        ),
+    },
+    goodAsync: {
+      share: 10,
+      run: (n, options) =>
+        isGood(
+          n,
+          tryTimeout(LONG, () => new Promise(setImmediate).then(() => digest(n)), options),
+        ),
+    },
+    goodLimited: { share: 24, run: async (n) => isDigestOf(n, await limited(n)) },
+    throws: {
+      share: 2.5,
+      async run(n, options) {
+        const { error } = await tryTimeout(
+          LONG,
+          () => {
+            throw new Refused(n);
+          },
+          options,
+        );
+        return error instanceof Refused && error.n === n;
+      },
+    },
+    expires: {
+      share: 2.3,
+      async run(n, options) {
+        const { status, error } = await tryTimeout(0.005, STUCK[n % STUCK.length], {
+          ...options,
+          trace: random() < 0.5,
+        });
+        return status === 'timeout' && error.elapsed >= 0.005;
+      },
+    },
+    finishesAtTheLimit: {
+      share: 0.6,
+      async run(n, options) {
+        const workMs = 4 + 2 * random();
+        const block = () => {
+          for (const end = performance.now() + workMs; performance.now() < end;);
+          return digest(n);
+        };
+        const { status, value, elapsed } = await tryTimeout(0.005, block, options);
+        return status === 'ok' ? isDigestOf(n, value) && elapsed <= 0.005 : status === 'timeout' && elapsed >= 0.00499;
+      },
+    },
+    aborted: {
+      share: 0.35,
+      async run(n, options) {
+        const controller = new AbortController();
+        setTimeout(() => controller.abort(n), 30 * random());
+        return (await tryTimeout(LONG, spin, { ...options, signal: controller.signal })).error === n;
+      },
+    },
+    exits: {
+      share: 0.1,
+      run: (n, options) =>
+        fails(
+          tryTimeout(LONG, () => process.exit(1 + (n % 100)), options),
+          'ERR_WORKER_EXIT',
+        ),
+    },
+    leavesATimer: {
+      share: 0.05,
+      run: (n, options) =>
+        isGood(
+          n,
+          tryTimeout(LONG, () => (setTimeout(spin, 2), digest(n)), options),
+        ),
+    },
+    overrunsMemory: {
+      share: 0.05,
+      run: (n, options) =>
+        fails(
+          tryTimeout(
+            LONG,
+            () => {
+              for (let list = null; ;) list = { list, n };
+            },
+            options,
+          ),
+          'ERR_WORKER_OUT_OF_MEMORY',
+        ),
+    },
+    ...(isolation === 'process' && {
+      killedFromOutside: {
+        share: 0.1,
+        run(_n, options) {
+          const kill = remote((pid) => process.kill(pid, 'SIGKILL'));
+          return fails(
+            tryTimeout(LONG, () => (kill(process.pid), spin()), options),
+            'ERR_WORKER_EXIT',
+          );
+        },
+      },
+    }),
+  };
+}
