@@ -92,10 +92,17 @@ export class Countdown {
       // Abort listeners run in the context that asked for the signal, not in that of the shared timer.
       const context = new Context();
       this.watch(() => context.runInAsyncScope(() => controller.abort(this.timeoutError())));
+      // Only here: a signal that had been seen unaborted must not change between two statements.
+      this.poll();
     }
-    const { signal } = this.#controller;
-    if (this.expired) this.#ring();
-    return signal;
+    return this.#controller!.signal;
+  }
+
+  /** Whether it has expired. If so, its listeners are told now, and need not wait for the event loop. */
+  poll(): boolean {
+    if (!this.expired) return false;
+    this.#ring();
+    return true;
   }
 
   /** Makes the present limit a hard one. */
@@ -132,8 +139,7 @@ export class Countdown {
   }
 
   check(name: string | undefined): void {
-    if (!this.expired) return;
-    this.#ring();
+    if (!this.poll()) return;
     const late = this.#lateFor(name);
     if (!late) return;
     late.#hasThrown = true;

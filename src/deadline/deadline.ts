@@ -69,7 +69,7 @@ export class Deadline {
   }
 
   get expired(): boolean {
-    return this.#countdown.expired;
+    return this.#countdown.poll();
   }
 
   /** Aborts at expiry, with the `TimeoutError` as its reason. It keeps no process alive. */
