@@ -16,14 +16,3 @@ export interface Line {
   /** Gives a borrowed thread back. */
   close(): void;
 }
-
-export const MUTE_LINE: Line = {
-  sharesMemory: true,
-  clockShift: 0,
-  send() {},
-  start: () => true,
-  finish: () => true,
-  reply() {},
-  resume() {},
-  close() {},
-};

@@ -15,6 +15,7 @@ import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
 import type { Line } from './line.ts';
+import { rehearse } from './rehearsal.ts';
 import { Session } from './session.ts';
 
 /** How long the next request is watched for. After a block, the caller may be capturing its next closure. */
@@ -101,7 +102,11 @@ export class ThreadLine implements Line {
     while (session.state !== 'dead') {
       const seen = Atomics.load(this.#words, Word.WorkerBell);
       this.#takeMail();
-      if (session.state === 'idle' && this.#spinMs === 0 && !this.#closed) this.#rehearse();
+      const isFreshSpare = session.state === 'idle' && this.#spinMs === 0 && !this.#closed;
+      if (isFreshSpare) {
+        this.#spinMs = SPIN_MS.afterProgram;
+        rehearse();
+      }
       if (session.state === 'idle' && this.#awaitBell(seen)) continue;
       this.#listen();
       if (Atomics.load(this.#words, Word.WorkerBell) === seen) return;
@@ -132,15 +137,6 @@ export class ThreadLine implements Line {
       endsAt: fields[Field.Second]!,
       program: fields[Field.Third]!,
     });
-  }
-
-  /** For a spare, which has had no request yet. */
-  #rehearse(): void {
-    this.#spinMs = SPIN_MS.afterProgram;
-    const scratch = new Mailbox(Mailbox.allocate());
-    scratch.write(['', 0]);
-    scratch.read();
-    this.#session.rehearse();
   }
 
   #awaitBell(seen: number): boolean {

@@ -1,0 +1,136 @@
+import { isThenable } from '../base/checks.ts';
+import { now } from '../base/time.ts';
+import { deadlineAlarms } from '../deadline/clock.ts';
+import { Countdown, type CheckpointFilter } from '../deadline/countdown.ts';
+import { openBlockScope } from '../deadline/scope.ts';
+import type { Ledger } from '../pipe/ledger.ts';
+import { Aftermath, Plain, Status, type Request } from '../pipe/messages.ts';
+import { takeTouch } from '../pipe/stand-in.ts';
+import { packAnswer, type Answer } from './answer.ts';
+import { findLeftovers, markResources } from './leftovers.ts';
+import type { Line } from './line.ts';
+import type { Installed } from './loader.ts';
+import { restoreEnvironment } from './surroundings.ts';
+import { runTicks } from './ticks.ts';
+
+/** With less time left than this, a call does not wait to see whether its handles close. */
+const SECOND_LOOK_MS = 5;
+
+const { nextTick } = process;
+const turn = setImmediate;
+
+/** One call in a worker: `loading → running → waiting? → closing? → ended`. Any of them may end. */
+export class Execution {
+  /** `running` is the block's first synchronous stretch, with its microtasks. After that it is `waiting` on the event loop. */
+  state: 'loading' | 'running' | 'waiting' | 'closing' | 'ended' = 'loading';
+  readonly #request: Request;
+  readonly #filter: CheckpointFilter | undefined;
+  readonly #line: Line;
+  readonly #ended: (aftermath: number) => void;
+  #installed: Installed | undefined;
+  #startedAt = 0;
+  #dueAt = Infinity;
+  #finishedAt = 0;
+  #answer: Answer | undefined;
+  #countdown: Countdown | undefined;
+
+  constructor(request: Request, filter: CheckpointFilter | undefined, line: Line, ended: (aftermath: number) => void) {
+    this.#request = request;
+    this.#filter = filter;
+    this.#line = line;
+    this.#ended = ended;
+  }
+
+  get ledger(): Ledger | undefined {
+    return this.#installed?.ledger;
+  }
+
+  begin(installed: Installed): void {
+    const { limitMs, endsAt } = this.#request;
+    this.#installed = installed;
+    markResources();
+    takeTouch();
+    const startedAt = now();
+    const deadlineAt = endsAt + this.#line.clockShift;
+    if (deadlineAt <= startedAt) return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Clean);
+    this.#startedAt = startedAt;
+    this.#dueAt = Math.min(startedAt + limitMs, deadlineAt);
+    if (!this.#line.start(startedAt)) return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Dead);
+
+    this.state = 'running';
+    openBlockScope(() => (this.#countdown ??= this.#makeCountdown()));
+    try {
+      const value = installed.block();
+      if (isThenable(value)) this.#await(value);
+      else this.#answer = { status: Status.Value, value };
+    } catch (value) {
+      this.#answer = { status: Status.Thrown, value };
+    }
+    // What a block has queued as microtasks is its own work, and is charged to it. An error from a tick must reach Node
+    // uncaught: only then does Node repair its stack of async ids.
+    runTicks();
+    if (this.#answer) this.#conclude();
+    else if (this.state === 'running') this.state = 'waiting';
+  }
+
+  reply(answer: Answer, aftermath: number): void {
+    if (this.state === 'ended') return;
+    this.state = 'ended';
+    openBlockScope(undefined);
+    deadlineAlarms.clear();
+    // The caller has stopped the call, and is about to end this worker.
+    if (!this.#line.finish()) return this.#ended(Aftermath.Dead);
+
+    const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
+    const { status, parcel } = packAnswer(answer, this.ledger, this.#line.sharesMemory);
+    this.#line.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
+
+    this.#installed?.removeGlobals?.();
+    if (this.#request.program === Plain.BlockUsingEnvironment) restoreEnvironment();
+    this.#ended(aftermath);
+  }
+
+  /** Made only for a block that asks for its deadline. */
+  #makeCountdown(): Countdown {
+    const { limitMs } = this.#request;
+    const allowedMs = this.#dueAt === this.#startedAt + limitMs ? limitMs : this.#dueAt - this.#startedAt;
+    const countdown = new Countdown(allowedMs, undefined, this.#filter);
+    countdown.startedAt = this.#startedAt;
+    return countdown.harden();
+  }
+
+  #await(promise: PromiseLike<unknown>): void {
+    const settle = (status: number, value: unknown): void => {
+      this.#answer = { status, value };
+      if (this.state === 'waiting') this.#concludeOnNextTick();
+    };
+    Promise.resolve(promise).then(
+      (value) => settle(Status.Value, value),
+      (error) => settle(Status.Thrown, error),
+    );
+  }
+
+  #concludeOnNextTick(): void {
+    nextTick(() => {
+      runTicks();
+      this.#conclude();
+      this.#line.resume();
+    });
+  }
+
+  #conclude(): void {
+    if (this.state === 'ended') return;
+    this.#finishedAt ||= now();
+    const leftovers = findLeftovers();
+    if (leftovers === 'io' && this.state !== 'closing' && this.#finishedAt + SECOND_LOOK_MS < this.#dueAt) {
+      // The request that woke the block is still listed, and a handle takes a turn to close.
+      this.state = 'closing';
+      return void turn(() => turn(() => this.#concludeOnNextTick()));
+    }
+    const touch = takeTouch();
+    let answer = this.#answer!;
+    if (touch) answer = { status: Status.Failed, value: touch };
+    else if (this.#finishedAt >= this.#dueAt) answer = { status: Status.Late, value: undefined };
+    this.reply(answer, leftovers === 'none' ? Aftermath.Clean : Aftermath.Leftovers);
+  }
+}

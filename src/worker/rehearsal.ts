@@ -1,0 +1,43 @@
+import { Mailbox } from '../pipe/mailbox.ts';
+import type { Request } from '../pipe/messages.ts';
+import { Op } from '../pipe/tape.ts';
+import { Execution } from './execution.ts';
+import type { Line } from './line.ts';
+import { Loader } from './loader.ts';
+
+const IDENTITY =
+  '{"kind":"arrow","script":"","line":0,"column":0}\n(() => [{ make: () => (value) => value }, () => {}])';
+
+const mute: Line = {
+  sharesMemory: true,
+  clockShift: 0,
+  send() {},
+  start: () => true,
+  finish: () => true,
+  reply() {},
+  resume() {},
+  close() {},
+};
+
+/** Runs a call that nobody hears, so that a spare's first real one does not have to compile the way there and back. */
+export function rehearse(): void {
+  const mailbox = new Mailbox(Mailbox.allocate());
+  mailbox.write([Op.Root, 0, Op.Root, 'argument']);
+  const request: Request = { type: 'request', tape: mailbox.read()!, limitMs: Infinity, endsAt: Infinity, program: 1 };
+  const loader = new Loader(mute, Object);
+  loader.programs.set(1, [
+    Op.Root,
+    Op.Make,
+    'function',
+    3,
+    IDENTITY,
+    undefined,
+    undefined,
+    Op.Step,
+    'anchor',
+    1,
+    Op.Seen,
+    0,
+  ]);
+  new Execution(request, undefined, mute, () => undefined).begin(loader.install(request, loader.load(request, {})));
+}
