@@ -59,7 +59,7 @@ describe('cooperative', () => {
       signal: controller.signal,
     });
     controller.abort('stop');
-    expect([await rejection(call), signal.aborted]).toEqual(['stop', true]);
+    expect([await rejection(call), signal.reason]).toEqual(['stop', 'stop']);
   });
 });
 

@@ -2,6 +2,7 @@ import { configure, createPool, timeout, timeoutSync, withDeadline } from 'hards
 import { collectEvents } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Flag, LONG, rejection, spin, until } from './support/blocks.js';
+import { listen } from './support/http.js';
 
 const workerId = () => `${process.pid}/${process.getBuiltinModule('node:worker_threads').threadId}`;
 
@@ -126,6 +127,20 @@ test('a worker whose leftovers end is used again; one whose leftovers go on is k
   await until(() => events.some(({ state, reason }) => state === 'killed' && reason === 'leftovers'));
   events.stop();
   expect(pool.stats.busy).toBe(0);
+});
+
+test('a finished fetch does not cost a worker', async () => {
+  const { run } = open({ maxWorkers: 1, spareWorkers: 0 });
+  const url = await listen((_request, response) => response.end('ok'));
+  const ids = [];
+  for (let call = 0; call < 6; call++) ids.push(await run(async () => (await (await fetch(url)).text()) + workerId()));
+  // The first call also compiles the HTTP parser, which may still be going on.
+  expect(new Set(ids).size).toBeLessThan(4);
+});
+
+test("one call's dead buffers do not count against the next", async () => {
+  const { run } = open({ isolation: 'process', maxWorkers: 1, spareWorkers: 0, memoryMb: 64 });
+  for (let call = 0; call < 8; call++) expect(await run(() => Buffer.alloc(35 * 2 ** 20, 1).length)).toBe(35 * 2 ** 20);
 });
 
 test('configure sets the defaults', async () => {

@@ -1,4 +1,5 @@
 // One suite for every way of running a block in a worker.
+import { pbkdf2 } from 'node:crypto';
 import { getEventListeners } from 'node:events';
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -228,6 +229,38 @@ describe.each(Object.keys(makers))('%s', (kind) => {
       run(LONG, () => [Deadline.current.remaining, outer.remaining]),
     );
     for (const seconds of remaining) expect(seconds).toBeCloseTo(90, -1.5);
+  });
+
+  test('follows its deadline when that is lifted, or brought forward', async () => {
+    const [started, lifted] = [newFile(), newFile()];
+    const waitsForTheLift = () => {
+      writeFileSync(started, '');
+      while (Deadline.current.remaining < LONG / 2);
+      writeFileSync(lifted, '');
+      try {
+        for (;;) checkpoint();
+      } finally {
+        rmSync(started);
+      }
+    };
+    await withDeadline(100, async (deadline) => {
+      const call = rejection(run(LONG, waitsForTheLift, { grace: LONG }));
+      await until(() => existsSync(started));
+      deadline.reset(null);
+      await until(() => existsSync(lifted));
+      deadline.reset(0);
+      expect([(await call).allowed, existsSync(started)]).toEqual([0, false]);
+    });
+  });
+
+  test.runIf(kind === 'thread' || kind === 'process')('a crypto job left behind harms no later call', async () => {
+    const fail = () => {
+      throw new Error('left over');
+    };
+    await run(LONG, () => void pbkdf2('a', 'b', 100_000, 32, 'sha512', fail));
+    const next = () => new Promise((resolve) => pbkdf2('a', 'b', 300_000, 32, 'sha512', () => resolve(workerId())));
+    const first = await run(LONG, next);
+    expect(await run(LONG, () => workerId())).toBe(first);
   });
 
   test('with grace, a block unwinds before the call rejects, and its worker is kept', async () => {

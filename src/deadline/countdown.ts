@@ -38,9 +38,10 @@ export class Countdown {
   #source: Countdown | undefined;
   /** A hard limit, which `reset` and `stop` cannot lift. */
   #ceiling: number | undefined;
+  #cutBy: { reason: unknown } | undefined;
   #hasThrown = false;
   #controller: AbortController | undefined;
-  #listeners: Set<() => void> | undefined;
+  #listeners: Map<() => void, (() => void) | undefined> | undefined;
   /** Watched countdowns whose end depends on this one's. */
   #followers: Set<Countdown> | undefined;
   #alarm: Alarm | undefined;
@@ -118,13 +119,22 @@ export class Countdown {
     this.#source = undefined;
     this.#hasThrown = false;
     if (this.#controller?.signal.aborted && !this.expired) this.#controller = undefined;
-    for (const moved of [this, ...(this.#followers ?? [])]) moved.#arm();
+    this.moved();
   }
 
-  /** Ends the countdown at once and for good. */
-  cut(): void {
+  /** Tells whoever watches this countdown, or one under it, that the end has moved. */
+  moved(): void {
+    for (const each of [this, ...(this.#followers ?? [])]) {
+      each.#arm();
+      for (const onMove of [...(each.#listeners?.values() ?? [])]) onMove?.();
+    }
+  }
+
+  /** Ends the countdown at once and for good. What runs under it fails with `reason`, in place of a `TimeoutError`. */
+  cut(reason: unknown): void {
     this.#ceiling = readClock();
-    for (const moved of [this, ...(this.#followers ?? [])]) moved.#ring();
+    this.#cutBy = { reason };
+    for (const each of [this, ...(this.#followers ?? [])]) each.#ring();
   }
 
   stop(): void {
@@ -155,9 +165,9 @@ export class Countdown {
     return asChosenError(this.timeoutError(details), this.owner.options);
   }
 
-  /** Calls `listener` once, at the end, wherever a `reset` moves that. */
-  watch(listener: () => void): void {
-    (this.#listeners ??= new Set()).add(listener);
+  /** Calls `listener` once, at the end, wherever a `reset` moves that; and `onMove` at each such move. */
+  watch(listener: () => void, onMove?: () => void): void {
+    (this.#listeners ??= new Map()).set(listener, onMove);
     if (this.#listeners.size === 1) this.#arm();
   }
 
@@ -180,6 +190,7 @@ export class Countdown {
   }
 
   #ownError(details: TimeoutDetails): TimeoutError {
+    if (this.#cutBy) return this.#cutBy.reason as TimeoutError;
     return timeoutError(this.options, { allowed: this.allowedMs / 1000, elapsed: this.elapsedMs / 1000, ...details });
   }
 
@@ -188,7 +199,7 @@ export class Countdown {
     if (!listeners?.size || !this.expired) return;
     this.#listeners = undefined;
     this.#arm();
-    for (const listener of listeners) listener();
+    for (const listener of listeners.keys()) listener();
   }
 
   #arm(): void {

@@ -10,7 +10,7 @@ import { core } from './core.ts';
 declare const CORE_KEY: string;
 
 export function boot(options: Boot): unknown {
-  if (options.role === 'watchdog') return startWatchdog(options.memoryMb, options.busy);
+  if (options.role === 'watchdog') return startWatchdog(options);
   Object.defineProperty(globalThis, Symbol.for(CORE_KEY), { value: core, configurable: true });
   if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadLine(options.plug, resolve));
   removeScriptGlobals();

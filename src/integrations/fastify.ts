@@ -1,4 +1,6 @@
+import type { Readable } from 'node:stream';
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import { requestInfo } from './http/info.ts';
 import type { Exchange } from './http/refusal.ts';
 import { checkLimit, readSettings, type ServerOptions, type Settings } from './http/settings.ts';
 import { TimedRequest } from './http/timed-request.ts';
@@ -41,6 +43,17 @@ function completeOnHijack(reply: FastifyReply, timed: TimedRequest): void {
   };
 }
 
+/** Fastify ignores a payload that comes after the 503, and a stream would then keep its file open for good. */
+function destroyLateStreams(request: FastifyRequest, reply: FastifyReply): void {
+  const { send } = reply;
+  reply.send = (payload) => {
+    const stream = payload as Partial<Readable> | undefined;
+    if (typeof stream?.pipe === 'function' && reply.sent && requestInfo(request)?.state === 'timed_out')
+      stream.destroy?.();
+    return send.call(reply, payload);
+  };
+}
+
 /**
  * A plugin that runs each request under a deadline. At expiry, work under it stops, a 503 goes out if nothing has yet,
  * and the handler's later writes are dropped. A route sets its own limit with `config: { timeout }`.
@@ -65,6 +78,7 @@ export async function requestTimeout(fastify: FastifyInstance, options: RequestT
     }
     const timed = new TimedRequest(exchangeOf(request, reply, settings), settings, limit);
     if (Reflect.get(request.raw, 'upgrade')) completeOnHijack(reply, timed);
+    destroyLateStreams(request, reply);
     timed.serve(done);
   });
 }

@@ -2,11 +2,18 @@ import { WORKER_SCRIPT } from '../base/stacks.ts';
 import type { ThreadPlug } from './mailbox.ts';
 import { ChildFd } from './messages.ts';
 
+export interface WatchdogBoot {
+  role: 'watchdog';
+  memoryMb: number | undefined;
+  /** Whether memory needs watching. */
+  busy: Int32Array;
+  /** The number of the last call whose deadline has moved, and where to. */
+  moved: Float64Array;
+}
+
 /** What a fresh copy of the library is to become. */
 export type Boot =
-  | { role: 'thread' | 'borrowed'; plug: ThreadPlug }
-  | { role: 'process'; memoryMb: number | undefined }
-  | { role: 'watchdog'; memoryMb: number | undefined; busy: Int32Array };
+  { role: 'thread' | 'borrowed'; plug: ThreadPlug } | { role: 'process'; memoryMb: number | undefined } | WatchdogBoot;
 
 /** An expression that evaluates the worker's script, held in `source`, and gives its `boot` function. */
 export const LOAD_WORKER = `process.getBuiltinModule('node:vm').runInThisContext(source, '${WORKER_SCRIPT}')(source)`;

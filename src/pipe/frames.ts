@@ -32,3 +32,15 @@ export function readFrames<T>(deliver: (message: T) => void): (chunk: Buffer) =>
     for (const frame of frames) deliver(v8().deserialize(frame) as T);
   };
 }
+
+/** The same for lines of JSON. */
+export function readLines<T>(deliver: (message: T) => void): (text: string) => void {
+  let partial = '';
+  return (text) => {
+    const lines = (partial + text).split('\n');
+    partial = lines.pop()!;
+    for (const line of lines) deliver(JSON.parse(line) as T);
+  };
+}
+
+export const toLine = (message: unknown): string => `${JSON.stringify(message)}\n`;

@@ -69,6 +69,8 @@ export type NoteToWorker =
   | { type: 'environment'; environment: Environment }
   /** The filter of the deadline that the next request is under. */
   | { type: 'checkpoints'; only: readonly string[] | undefined; exclude: readonly string[] | undefined }
+  /** The running call's deadline has moved. */
+  | { type: 'moved'; endsAt: number }
   | { type: 'quit' }
   | SupplyMessage
   | RemoteMessage;
@@ -90,7 +92,10 @@ export type FrameToChild = (NoteToWorker | Request) & { at: number };
 /** A child process's private file descriptors. Its default channel is left to the block. */
 export const ChildFd = { In: 3, Out: 4, Watchdog: 5 } as const;
 
-/** Lines that a child's watchdog writes. */
+/** Lines that a child's watchdog reads: a request for the stack, or the number of a call and its new deadline. */
+export type WatchdogOrder = 'trace' | [call: number, endsAt: string];
+
+/** Lines that it writes. */
 export type WatchdogReport = { memory: 'low' | 'high' | 'over' } | { stack: string };
 
 /** Evaluated in a busy worker. It may interrupt a regular expression, so it must run no formatter that could use another. */

@@ -127,7 +127,7 @@ export class Call implements Job {
     const abort = (): void => {
       if (hasEnded) return;
       const ranMs = now() - (attempt.startedAt ?? Infinity);
-      attempt.stop();
+      attempt.stop(signal.reason);
       finish({ kind: 'aborted', value: signal.reason, ranMs: Math.max(ranMs, 0) });
     };
     const attempt = this.#engine.start(this, finish);

@@ -60,7 +60,7 @@ function start({ task, limitMs, deadline, graceMs, blocking, name }: Job, end: (
   } catch (error) {
     settle('thrown', error);
   }
-  return { startedAt, stop: () => close() && countdown.cut() };
+  return { startedAt, stop: (reason) => close() && countdown.cut(reason) };
 }
 
 /** Runs the block on this thread, under a deadline. Nothing is copied, and nothing is killed. */

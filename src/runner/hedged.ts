@@ -70,12 +70,12 @@ class Race implements Attempt {
     return (this.#startedAt ??= this.#first?.startedAt);
   }
 
-  stop(): void {
+  stop(reason?: unknown): void {
     this.#launchesLeft = 0;
     this.#alarms.cancel(this.#alarm);
     const running = [...this.#running];
     this.#running.clear();
-    for (const { attempt } of running.reverse()) attempt?.stop();
+    for (const { attempt } of running.reverse()) attempt?.stop(reason);
   }
 
   #launch(job: Job): Attempt {
@@ -129,7 +129,7 @@ class Race implements Attempt {
     }
     const last = ending.kind === 'value' ? ending : this.#failure!;
     const sinceFirst = this.#engine.runsHere ? this.#shared!.elapsedMs : now() - (this.startedAt ?? Infinity);
-    this.stop();
+    this.stop(this.#running.size > 0 && new DOMException('another attempt has won', 'AbortError'));
     this.#end({ ...last, ranMs: this.#launched > 1 ? Math.max(last.ranMs, sinceFirst) : last.ranMs });
   }
 }

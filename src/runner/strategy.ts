@@ -48,7 +48,7 @@ export interface Attempt {
   /** When the block began to run, on the real clock. */
   readonly startedAt: number | undefined;
   /** Stops the block. No ending follows. */
-  stop(): void;
+  stop(reason?: unknown): void;
 }
 
 /** @internal */

@@ -7,7 +7,7 @@ import type { Ledger } from '../pipe/ledger.ts';
 import { Aftermath, Plain, Status, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import { packAnswer, type Answer } from './answer.ts';
-import { findLeftovers, markResources } from './leftovers.ts';
+import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import type { Line } from './line.ts';
 import type { Installed } from './loader.ts';
 import { restoreEnvironment } from './surroundings.ts';
@@ -19,6 +19,19 @@ const SECOND_LOOK_MS = 5;
 const { nextTick } = process;
 const turn = setImmediate;
 
+class CallersDeadline extends Countdown {
+  readonly #line: Line;
+
+  constructor(line: Line) {
+    super(Infinity);
+    this.#line = line;
+  }
+
+  override get ownEnd(): number {
+    return this.#line.endsAt;
+  }
+}
+
 /** One call in a worker: `loading → running → waiting? → closing? → ended`. Any of them may end. */
 export class Execution {
   /** `running` is the block's first synchronous stretch, with its microtasks. After that it is `waiting` on the event loop. */
@@ -29,8 +42,9 @@ export class Execution {
   readonly #ended: (aftermath: number) => void;
   #installed: Installed | undefined;
   #startedAt = 0;
-  #dueAt = Infinity;
   #finishedAt = 0;
+  /** The caller has been told, and can no longer stop the call. */
+  #hasFinished = false;
   #answer: Answer | undefined;
   #countdown: Countdown | undefined;
 
@@ -45,16 +59,22 @@ export class Execution {
     return this.#installed?.ledger;
   }
 
+  get #dueAt(): number {
+    return Math.min(this.#startedAt + this.#request.limitMs, this.#line.endsAt);
+  }
+
+  deadlineMoved(): void {
+    this.#countdown?.parent!.moved();
+  }
+
   begin(installed: Installed): void {
-    const { limitMs, endsAt } = this.#request;
     this.#installed = installed;
     markResources();
     takeTouch();
     const startedAt = now();
-    const deadlineAt = endsAt + this.#line.clockShift;
-    if (deadlineAt <= startedAt) return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Clean);
+    if (this.#line.endsAt <= startedAt)
+      return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Clean);
     this.#startedAt = startedAt;
-    this.#dueAt = Math.min(startedAt + limitMs, deadlineAt);
     if (!this.#line.start(startedAt)) return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Dead);
 
     this.state = 'running';
@@ -79,7 +99,7 @@ export class Execution {
     openBlockScope(undefined);
     deadlineAlarms.clear();
     // The caller has stopped the call, and is about to end this worker.
-    if (!this.#line.finish()) return this.#ended(Aftermath.Dead);
+    if (!(this.#hasFinished || this.#line.finish())) return this.#ended(Aftermath.Dead);
 
     const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
     const { status, parcel } = packAnswer(answer, this.ledger, this.#line.sharesMemory);
@@ -92,10 +112,9 @@ export class Execution {
 
   /** Made only for a block that asks for its deadline. */
   #makeCountdown(): Countdown {
-    const { limitMs } = this.#request;
-    const allowedMs = this.#dueAt === this.#startedAt + limitMs ? limitMs : this.#dueAt - this.#startedAt;
-    const countdown = new Countdown(allowedMs, undefined, this.#filter);
-    countdown.startedAt = this.#startedAt;
+    const callers = new CallersDeadline(this.#line);
+    const countdown = new Countdown(this.#request.limitMs, callers, this.#filter);
+    countdown.startedAt = callers.startedAt = this.#startedAt;
     return countdown.harden();
   }
 
@@ -122,15 +141,27 @@ export class Execution {
     if (this.state === 'ended') return;
     this.#finishedAt ||= now();
     const leftovers = findLeftovers();
-    if (leftovers === 'io' && this.state !== 'closing' && this.#finishedAt + SECOND_LOOK_MS < this.#dueAt) {
+    if (this.state !== 'closing' && this.#finishedAt + SECOND_LOOK_MS < this.#dueAt && leftovers === 'io') {
       // The request that woke the block is still listed, and a handle takes a turn to close.
       this.state = 'closing';
       return void turn(() => turn(() => this.#concludeOnNextTick()));
     }
+    if (leftovers !== 'none') return this.#answerWith(Aftermath.Leftovers);
+    if (!mayHideWork()) return this.#answerWith(Aftermath.Clean);
+    // Near its limit, a call must not lose to the look that follows.
+    if (this.#finishedAt + SECOND_LOOK_MS >= this.#dueAt) this.#hasFinished = this.#line.finish();
+    this.state = 'closing';
+    findHiddenWork(this.#line, (found) => {
+      this.#answerWith(found ? Aftermath.Leftovers : Aftermath.Clean);
+      this.#line.resume();
+    });
+  }
+
+  #answerWith(aftermath: number): void {
     const touch = takeTouch();
     let answer = this.#answer!;
     if (touch) answer = { status: Status.Failed, value: touch };
     else if (this.#finishedAt >= this.#dueAt) answer = { status: Status.Late, value: undefined };
-    this.reply(answer, leftovers === 'none' ? Aftermath.Clean : Aftermath.Leftovers);
+    this.reply(answer, aftermath);
   }
 }

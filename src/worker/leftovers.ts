@@ -1,11 +1,19 @@
 // Timers and handles that a block leaves behind would run during another call, and could stall it or make it fail.
 import { countHolds } from '../base/time.ts';
+import type { Line } from './line.ts';
 
 interface Timer {
   _destroyed?: boolean;
   unref(): unknown;
 }
 
+const later = setTimeout;
+const turn = setImmediate;
+const loaded = (process as unknown as { moduleLoadList: string[] }).moduleLoadList;
+
+let own: string[] = [];
+let loadsSeen = 0;
+let usesThreadPool = false;
 let before: string[] = [];
 let holdsBefore = 0;
 let unreferenced: Timer[] = [];
@@ -17,10 +25,25 @@ export function watchTimers(): () => void {
   const prototype = Object.getPrototypeOf(sample) as Timer;
   const { unref } = prototype;
   prototype.unref = function (this: Timer) {
-    if (unreferenced.push(this) % 1024 === 0) unreferenced = unreferenced.filter(isPending);
+    if (!isCalledByNode(prototype.unref) && unreferenced.push(this) % 1024 === 0)
+      unreferenced = unreferenced.filter(isPending);
     return unref.call(this);
   };
   return () => (prototype.unref = unref);
+}
+
+/** Node's own timers, such as those that keep the connections of `fetch`, run none of the block's code. */
+function isCalledByNode(callee: () => unknown): boolean {
+  const { stackTraceLimit, prepareStackTrace } = Error;
+  const here = { stack: '' };
+  Object.assign(Error, {
+    stackTraceLimit: 1,
+    prepareStackTrace: (_: Error, [caller]: NodeJS.CallSite[]) => caller?.getFileName() ?? '',
+  });
+  Error.captureStackTrace(here, callee);
+  const file = here.stack;
+  Object.assign(Error, { stackTraceLimit, prepareStackTrace });
+  return file.startsWith('node:internal/deps/');
 }
 
 const isPending = (timer: Timer): boolean => !timer._destroyed;
@@ -39,4 +62,33 @@ export function findLeftovers(): 'none' | 'io' | 'callbacks' {
   for (const type of before) if (open.includes(type)) open.splice(open.indexOf(type), 1);
   if (open.length === 0) return 'none';
   return open.includes('Timeout') || open.includes('Immediate') ? 'callbacks' : 'io';
+}
+
+/** Notes what the worker itself keeps open. */
+export function markOwnResources(): void {
+  own = process.getActiveResourcesInfo();
+}
+
+/** Jobs of `crypto` and `zlib` are listed nowhere. */
+export function mayHideWork(): boolean {
+  for (; loadsSeen < loaded.length; loadsSeen++)
+    usesThreadPool ||= /^Internal Binding (crypto|zlib)$/.test(loaded[loadsSeen]!);
+  return usesThreadPool;
+}
+
+/** Such a job shows only in that it keeps the event loop alive. So the worker lets go of the loop, and sees if it empties. */
+export function findHiddenWork(line: Line, done: (found: boolean) => void): void {
+  // What `setup` or a package keeps open would look the same.
+  const canTell = mayHideWork() && before.every((type) => own.includes(type)) && line.holdLoop(false);
+  if (!canTell) return done(false);
+  const end = (found: boolean): void => {
+    clearTimeout(timer);
+    process.off('beforeExit', empty);
+    line.holdLoop(true);
+    // Within `beforeExit`, a second look would end the worker.
+    turn(done, found);
+  };
+  const empty = (): void => end(false);
+  const timer = later(() => end(true), 1).unref();
+  process.on('beforeExit', empty);
 }

@@ -5,6 +5,10 @@ export interface Line {
   readonly sharesMemory: boolean;
   /** What to add to a time on the caller's clock. */
   readonly clockShift: number;
+  /** The running call's deadline, on this side's clock. The caller may move it at any time. */
+  readonly endsAt: number;
+  /** Whether the line keeps the event loop alive. Returns false if the loop has others' work on it anyway. */
+  holdLoop(holds: boolean): boolean;
   send(note: NoteFromWorker, movable?: ArrayBuffer[]): void;
   /** The block starts. Returns false if the caller has stopped the call first. */
   start(at: number): boolean;

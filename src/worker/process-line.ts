@@ -1,4 +1,5 @@
 import { writeSync } from 'node:fs';
+import type { Socket } from 'node:net';
 import { Worker } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
 import { now } from '../base/time.ts';
@@ -9,30 +10,64 @@ import type { Line } from './line.ts';
 import { Session } from './session.ts';
 import { killOwnGroup } from './watchdog.ts';
 
+/** V8 is in no hurry to free dead buffers, and one call's garbage must not count against the next. */
+function memoryTidier(memoryMb: number): () => void {
+  process.getBuiltinModule('node:v8').setFlagsFromString('--expose-gc');
+  const collect = process.getBuiltinModule('node:vm').runInNewContext('gc') as () => void;
+  let tidy = process.memoryUsage.rss();
+  return () => {
+    if (process.memoryUsage.rss() - tidy < (memoryMb * 2 ** 20) / 4) return;
+    // The second run waits for the first to have freed its buffers.
+    collect();
+    collect();
+    tidy = process.memoryUsage.rss();
+  };
+}
+
 export class ProcessLine implements Line {
   readonly sharesMemory = false;
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
-  /** Tells the watchdog whether to watch memory. */
   readonly #busy = new Int32Array(new SharedArrayBuffer(4));
+  readonly #moved = new Float64Array(new SharedArrayBuffer(16));
+  readonly #tidyMemory: (() => void) | undefined;
+  #input: Socket | undefined;
+  #calls = 0;
+  #endsAt = Infinity;
 
   constructor(memoryMb: number | undefined) {
+    if (memoryMb !== undefined) this.#tidyMemory = memoryTidier(memoryMb);
     const session = new Session(this);
-    const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy };
+    const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy, moved: this.#moved };
     // Without this process's preloads, which are for blocks.
     const options = { eval: true, workerData: { source: workerSource, boot }, execArgv: [], env: {} };
     const watchdog = new Worker(THREAD_BOOT, options);
     watchdog.once('error', killOwnGroup).once('message', () => {
       watchdog.unref();
-      const input = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.In, writable: false });
+      const input = (this.#input = new (process.getBuiltinModule('node:net').Socket)({
+        fd: ChildFd.In,
+        writable: false,
+      }));
       const receive = readFrames<FrameToChild>((frame) => {
         this.clockShift = Math.min(this.clockShift, now() - frame.at);
         if (frame.type === 'request' || frame.type === 'setup') this.#setBusy(1);
+        if (frame.type === 'request') this.#calls++;
+        if (frame.type === 'request' || frame.type === 'moved') this.#endsAt = frame.endsAt;
         if (frame.type !== 'request') session.note(frame);
         else if (session.state === 'idle') session.run(frame);
       });
       input.on('data', receive).on('error', killOwnGroup).on('end', killOwnGroup);
     });
+  }
+
+  get endsAt(): number {
+    return (this.#moved[0] === this.#calls ? this.#moved[1]! : this.#endsAt) + this.clockShift;
+  }
+
+  holdLoop(holds: boolean): boolean {
+    if (holds) this.#input!.ref();
+    else this.#input!.unref();
+    return true;
   }
 
   send(note: NoteFromWorker): void {
@@ -52,6 +87,7 @@ export class ProcessLine implements Line {
 
   reply(reply: Reply): void {
     this.#write({ ...reply, at: now() });
+    this.#tidyMemory?.();
     this.#setBusy(reply.aftermath);
   }
 

@@ -11,6 +11,8 @@ const IDENTITY =
 const mute: Line = {
   sharesMemory: true,
   clockShift: 0,
+  endsAt: Infinity,
+  holdLoop: () => false,
   send() {},
   start: () => true,
   finish: () => true,

@@ -10,7 +10,7 @@ import { Completion, supplyFor } from '../rebuild/completion.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
 import { Execution } from './execution.ts';
-import { findLeftovers, watchTimers } from './leftovers.ts';
+import { findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
 import type { Line } from './line.ts';
 import { Loader } from './loader.ts';
 import { Remotes } from './remotes.ts';
@@ -71,6 +71,8 @@ export class Session {
         return setEnvironment(note.environment);
       case 'checkpoints':
         return void (this.#nextFilter = note);
+      case 'moved':
+        return this.#execution?.deadlineMoved();
       case 'remote':
         return this.#remotes.receive(note);
       case 'lack': {
@@ -94,7 +96,7 @@ export class Session {
       (needs) => this.#loader.load(request, needs),
       (loaded) => {
         execution.begin(this.#loader.install(request, loaded));
-        this.hasAwaited ||= execution.state !== 'ended';
+        this.hasAwaited ||= execution.state === 'waiting';
       },
       (cause) => {
         const value = takeTouch() ?? asCaptureError(cause, 'the block could not be rebuilt in the worker', 'block');
@@ -114,13 +116,17 @@ export class Session {
     chores.after(DRAIN_CHECK_MS, () => {
       if (this.state !== 'draining') return;
       if (findLeftovers() !== 'none') return this.#watchLeftovers();
-      restoreEnvironment();
-      this.state = 'idle';
-      this.#line.send({ type: 'drained' });
+      findHiddenWork(this.#line, (found) => {
+        if (found || this.state !== 'draining') return this.#watchLeftovers();
+        restoreEnvironment();
+        this.state = 'idle';
+        this.#line.send({ type: 'drained' });
+      });
     });
   }
 
   async #setUp(tape: Tape | undefined): Promise<void> {
+    markOwnResources();
     try {
       if (tape) {
         this.hasAwaited = true;

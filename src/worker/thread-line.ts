@@ -52,6 +52,17 @@ export class ThreadLine implements Line {
     this.resume();
   }
 
+  get endsAt(): number {
+    return this.#mailbox.fields[Field.EndsAt]!;
+  }
+
+  holdLoop(holds: boolean): boolean {
+    if (this.#closed) return false;
+    if (holds) holdProcess();
+    else releaseProcess();
+    return true;
+  }
+
   send(note: NoteFromWorker | TapeNote, movable?: ArrayBuffer[]): void {
     const words = this.#words;
     const weight = weightOf(note);
@@ -134,7 +145,7 @@ export class ThreadLine implements Line {
       type: 'request',
       tape,
       limitMs: fields[Field.First]!,
-      endsAt: fields[Field.Second]!,
+      endsAt: this.endsAt,
       program: fields[Field.Third]!,
     });
   }

@@ -1,9 +1,11 @@
 // A thread in each child process, which stays responsive while the block spins. It ends the process when the caller has
-// gone or the memory cap is passed, and tells where the block is when asked.
+// gone or the memory cap is passed, tells where the block is when asked, and passes on moves of its deadline.
 import { writeSync } from 'node:fs';
 import { parentPort } from 'node:worker_threads';
 import { whenNotified } from '../base/time.ts';
-import { ChildFd, STACK_EXPRESSION, type WatchdogReport } from '../pipe/messages.ts';
+import type { WatchdogBoot } from '../pipe/boot.ts';
+import { readLines, toLine } from '../pipe/frames.ts';
+import { ChildFd, STACK_EXPRESSION, type WatchdogOrder, type WatchdogReport } from '../pipe/messages.ts';
 
 const MEMORY_CHECK_MS = 5;
 
@@ -16,7 +18,7 @@ export function killOwnGroup(): void {
 }
 
 function report(message: WatchdogReport): void {
-  writeSync(ChildFd.Watchdog, `${JSON.stringify(message)}\n`);
+  writeSync(ChildFd.Watchdog, toLine(message));
 }
 
 function reportStack(): void {
@@ -50,9 +52,14 @@ function watchMemory(memoryMb: number, busy: Int32Array): void {
   check();
 }
 
-export function startWatchdog(memoryMb: number | undefined, busy: Int32Array): void {
+export function startWatchdog({ memoryMb, busy, moved }: WatchdogBoot): void {
   const caller = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.Watchdog });
-  caller.on('data', reportStack).on('error', killOwnGroup).on('end', killOwnGroup);
+  const obey = readLines<WatchdogOrder>((order) => {
+    if (order === 'trace') return reportStack();
+    moved[1] = Number(order[1]);
+    moved[0] = order[0];
+  });
+  caller.setEncoding('utf8').on('data', obey).on('error', killOwnGroup).on('end', killOwnGroup);
   if (memoryMb !== undefined) watchMemory(memoryMb, busy);
   parentPort!.postMessage('watching');
 }

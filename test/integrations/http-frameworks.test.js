@@ -2,6 +2,8 @@ import { once } from 'node:events';
 import http from 'node:http';
 import http2 from 'node:http2';
 import { createRequire } from 'node:module';
+import { PassThrough } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
 import express from 'express';
 import Fastify from 'fastify';
 import { Deadline } from 'hardstop';
@@ -9,7 +11,7 @@ import * as fastifyEntry from 'hardstop/fastify';
 import * as httpEntry from 'hardstop/http';
 import { withVirtualClock } from 'hardstop/testing';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { aborted, ask, askJson, listen, listenFastify, LONG, never, servers } from '../support/http.js';
+import { aborted, ask, askJson, deferred, listen, listenFastify, LONG, never, servers } from '../support/http.js';
 
 const { requestInfo, requestTimeout, routeTimeout } = httpEntry;
 const plugin = fastifyEntry.requestTimeout;
@@ -189,5 +191,28 @@ describe('the Fastify plugin', () => {
       (await once(session.request({ ':path': path }).resume(), 'response'))[0][':status'];
     expect([await statusOf('/hang'), await statusOf('/late'), await statusOf('/ok')]).toEqual([503, 503, 200]);
     expect(warn).not.toHaveBeenCalled();
+  });
+});
+
+describe('a stream that is sent after the 503 is destroyed', () => {
+  const late = async (url, proceed, stream) => {
+    expect((await ask(url)).status).toBe(503);
+    proceed.resolve();
+    await new Promise((resolve) => stream.on('close', resolve));
+  };
+
+  test('in a pipeline', async () => {
+    const [proceed, ended, stream] = [deferred(), deferred(), new PassThrough()];
+    const handler = ({ res }) => proceed.promise.then(() => pipeline(stream, res)).catch(ended.resolve);
+    await late(await servers.express({ serviceTimeout: 0.5 }, handler), proceed, stream);
+    expect(await ended.promise).toBeInstanceOf(Error);
+  });
+
+  test("as Fastify's payload", async () => {
+    const [proceed, stream] = [deferred(), new PassThrough()];
+    const app = Fastify({ forceCloseConnections: true });
+    await app.register(plugin, { serviceTimeout: 0.5 });
+    app.get('/', () => proceed.promise.then(() => stream));
+    await late(await listenFastify(app), proceed, stream);
   });
 });

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
+import type { Readable } from 'node:stream';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -53,6 +54,10 @@ export class ResponseGate {
     Object.assign(response, this.#senders);
     for (const name of OTHER_WRITERS) if (name in response) Reflect.set(response, name, this.#guard(name));
     this.#guardStatus();
+    // A stream piped in late would wait for ever on a response that has already closed, and keep its file open.
+    response.on('pipe', (source: Partial<Readable>) => {
+      if (!this.#isOpen) source.on?.('error', () => undefined).destroy?.(reason);
+    });
     // Express destroys the socket when a handler fails after the headers, which would cut off an answer under way.
     const isAnswering = (): boolean => !response.writableFinished && !response.destroyed;
     Object.defineProperty(response, 'headersSent', {

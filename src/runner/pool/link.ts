@@ -13,6 +13,8 @@ export interface Link {
   readonly startedAt: number | undefined;
   post(note: NoteToWorker, movable?: ArrayBuffer[]): void;
   send(request: Request, movable: ArrayBuffer[] | undefined, manner: { blocking: boolean; maySpin: boolean }): void;
+  /** Reaches even a block that never yields. */
+  moveDeadline(endsAt: number): void;
   /** Stops the call from ever being answered. Returns false if its block has finished first. */
   claim(): boolean;
   /** Calls `done` once `startedAt` and `claim` are up to date. */

@@ -4,12 +4,13 @@ import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { nextTurn, now } from '../../base/time.ts';
 import { processBoot } from '../../pipe/boot.ts';
-import { readFrames, toFrame } from '../../pipe/frames.ts';
+import { readFrames, readLines, toFrame, toLine } from '../../pipe/frames.ts';
 import {
   ChildFd,
   type FrameFromChild,
   type NoteToWorker,
   type Request,
+  type WatchdogOrder,
   type WatchdogReport,
 } from '../../pipe/messages.ts';
 import { NOTES_SLICE_MS, type Isolation, type Link, type LinkListener, type WorkerSettings } from './link.ts';
@@ -50,6 +51,7 @@ class ProcessLink implements Link {
   readonly #replies: Socket;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
   readonly #inbox: Exclude<FrameFromChild, { type: 'started' | 'finished' }>[] = [];
+  #calls = 0;
   #holds = 0;
   #isCatchingUp = false;
   #call: 'none' | 'sent' | 'finished' | 'stopped' = 'none';
@@ -88,15 +90,10 @@ class ProcessLink implements Link {
       receive(chunk);
       this.#deliver();
     });
-    let partial = '';
-    this.#watchdog.setEncoding('utf8').on('data', (text: string) => {
-      const lines = (partial + text).split('\n');
-      partial = lines.pop()!;
-      for (const report of lines.map((line) => JSON.parse(line) as WatchdogReport)) {
-        if ('memory' in report) this.#memory = report.memory;
-        else this.#traced?.(report.stack);
-      }
-    });
+    const hear = readLines<WatchdogReport>((report) =>
+      'memory' in report ? (this.#memory = report.memory) : this.#traced?.(report.stack),
+    );
+    this.#watchdog.setEncoding('utf8').on('data', hear);
     child.stdin!.end(processBoot(workerSource.length, { role: 'process', memoryMb }));
     this.#input.write(workerSource, 'latin1');
   }
@@ -115,8 +112,14 @@ class ProcessLink implements Link {
 
   send(request: Request): void {
     this.#call = 'sent';
+    this.#calls++;
     this.#childStartedAt = undefined;
     this.post(request);
+  }
+
+  moveDeadline(endsAt: number): void {
+    this.#watchdog.write(toLine([this.#calls, String(endsAt)] satisfies WatchdogOrder));
+    this.post({ type: 'moved', endsAt });
   }
 
   claim(): boolean {
@@ -147,7 +150,7 @@ class ProcessLink implements Link {
 
   trace(done: (stack: string) => void): () => void {
     this.#traced = done;
-    this.#watchdog.write('?');
+    this.#watchdog.write(toLine('trace' satisfies WatchdogOrder));
     return () => (this.#traced = undefined);
   }
 

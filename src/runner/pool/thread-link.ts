@@ -74,7 +74,7 @@ export class ThreadLink implements Link {
     if (!this.#mailbox.write(tape)) this.post({ type: 'tape', tape }, movable);
     fields[Field.StartedAt] = 0;
     fields[Field.First] = limitMs;
-    fields[Field.Second] = endsAt;
+    fields[Field.EndsAt] = endsAt;
     fields[Field.Third] = program;
     words[Word.MaySpin] = manner.maySpin ? 1 : 0;
     Atomics.store(words, Word.State, State.Sent);
@@ -107,6 +107,11 @@ export class ThreadLink implements Link {
       ranMs: fields[Field.Third]!,
     });
     return true;
+  }
+
+  moveDeadline(endsAt: number): void {
+    this.#mailbox.fields[Field.EndsAt] = endsAt;
+    this.post({ type: 'moved', endsAt });
   }
 
   claim(): boolean {

@@ -63,8 +63,8 @@ export class Trip implements Attempt, Linked<Trip> {
     this.#waitEndsAt = job.waitMs === Infinity ? Infinity : now() + job.waitMs;
     if (job.deadline) {
       this.#endsAt = job.deadline.remainingMs + now();
-      // It may come sooner than that, by a reset or on a virtual clock.
-      job.deadline.watch((this.#onDeadline = () => this.#arm((this.#endsAt = Math.min(this.#endsAt, now())))));
+      this.#onDeadline = () => this.#followDeadline();
+      job.deadline.watch(this.#onDeadline, this.#onDeadline);
     }
     this.#armForWaiting();
   }
@@ -151,6 +151,15 @@ export class Trip implements Attempt, Linked<Trip> {
     const hand = this.state === 'sent' ? this.#hand : undefined;
     this.#finish(undefined);
     hand?.kill('aborted');
+  }
+
+  /** The deadline has come, or has been moved: by a reset, a cut or a virtual clock. Once passed, it stays so. */
+  #followDeadline(): void {
+    const time = now();
+    if (time >= this.#endsAt) return;
+    this.#endsAt = time + this.job.deadline!.remainingMs;
+    if (this.state === 'sent') this.#hand!.link.moveDeadline(this.#endsAt);
+    this.#arm(time);
   }
 
   #armForWaiting(): void {
