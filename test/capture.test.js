@@ -1,11 +1,12 @@
 // What a block can see, beyond what the differential suite compares.
+import { readdirSync, statSync } from 'node:fs';
 import { createServer, get } from 'node:http';
 import { Socket } from 'node:net';
 import { CaptureError, createPool, remote, timeLimited, timeout, timeoutSync, transfer } from 'hardstop';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { classes } from './differential/language.js';
 import { LONG, never, rejection } from './support/blocks.js';
-import { resultOf, runScript } from './support/scripts.js';
+import { resultOf, root, runScript } from './support/scripts.js';
 
 const run = (block, options) => timeout(LONG, block, options);
 
@@ -97,6 +98,11 @@ describe('results', () => {
     ]);
     expect([account instanceof Account, account.owner, String(account)]).toEqual([true, 'Al', '5c0']);
     expect([tally.add('x').total, tally.get('x'), guarded.reveal()]).toEqual([2, 2, 'kept']);
+  });
+
+  test("may be Node's own records of files", async () => {
+    const [stats, [entry]] = await run(() => [statSync(root), readdirSync(`${root}/.ci`, { withFileTypes: true })]);
+    expect([stats.isDirectory(), stats.mtime > 0, entry.name, entry.isFile()]).toEqual([true, true, 'run', true]);
   });
 
   test('give back the originals of functions, symbols and frozen constants', async () => {
@@ -211,6 +217,51 @@ describe('what cannot be copied', () => {
     expect(() => timeoutSync(LONG, () => stand(bytes))).toThrow(/stand, a remote\(\), whose calls a blocked caller/);
     expect([total, bytes.length]).toEqual([0, 4]);
   });
+});
+
+test('reading what a function has captured runs none of it', async () => {
+  const ran = [];
+  const note = (what) => ran.push(what);
+  let shared = 0;
+  class Holder {
+    #kept;
+    constructor({ size } = note('constructor default'), [first = note('pattern default')] = []) {
+      note('constructor');
+      this.#kept = [size, first];
+    }
+    get kept() {
+      return this.#kept;
+    }
+    arrows = [
+      (a, b = note('default')) => note([this, a, b]),
+      async ({ a = note('nested default') }, ...[b]) => note([this, a, b]),
+      () => {
+        for (const item of [note('loop')]) note([this, item]);
+      },
+    ];
+  }
+  const writers = [
+    (by = note('step')) => (shared += by),
+    function* (by = note('step')) {
+      yield (shared += by);
+    },
+  ];
+  const { arrows } = new Holder({}, [0]);
+  ran.length = 0;
+  expect(await run(() => [arrows.length, writers[0](1), ...writers[1](2), shared])).toEqual([3, 1, 3, 3]);
+  expect((await run(() => Object.assign(new Holder({ size: 1 }, [2]), { arrows: [] }))).kept).toEqual([1, 2]);
+  expect([ran, shared]).toEqual([[], 0]);
+});
+
+test('a change of time zone is seen', async () => {
+  const program = `import { timeout } from 'hardstop';
+    const hours = [];
+    for (const zone of ['UTC', 'Asia/Tokyo']) {
+      process.env.TZ = zone;
+      for (const strategy of ['thread', 'process']) hours.push(await timeout(60, () => new Date(0).getHours(), { strategy }));
+    }
+    console.log(JSON.stringify(hours));`;
+  expect(await resultOf(program)).toEqual([0, 0, 9, 9]);
 });
 
 test('a lost write warns once, and only if the block returns nothing', async () => {

@@ -1,8 +1,10 @@
 // Real projects, on the packed package.
 import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import webpack from 'webpack';
 import { installPacked, succeed } from './support/installed.js';
 import { root, run, writeFiles } from './support/scripts.js';
 
@@ -115,6 +117,23 @@ describe('one TypeScript application', () => {
     });
     await expectReport([outfile], { cwd });
   });
+});
+
+test("bundled by webpack, a block's require leads to the whole module cache, but not into hardstop", async () => {
+  writeFiles(app, {
+    'webpacked.cjs': `const { timeout, subscribe } = require('hardstop');
+      const undo = subscribe(() => {});
+      timeout(60, () => require('./modules/sibling.cjs')).then(console.log).then(() => timeout(60, () => undo())).catch(({ code }) => console.log(code));`,
+  });
+  const output = { path: join(project, 'webpacked'), filename: 'app.cjs' };
+  const stats = await promisify(webpack)({
+    mode: 'production',
+    target: 'node',
+    entry: join(app, 'webpacked.cjs'),
+    output,
+  });
+  expect([stats.hasErrors(), stats.hasWarnings()]).toEqual([false, false]);
+  expect((await node(['app.cjs'], { cwd: output.path })).stdout).toBe('sibling\nERR_CAPTURE\n');
 });
 
 describe('test runners', () => {

@@ -45,6 +45,7 @@ export class Buffers {
         'Leave out transfer() if the buffer is needed twice.',
       );
     }
+    if (this.#poolRanges.has(buffer)) this.#keepPoolsWhole();
     packing.begin(buffer, key);
     const place = packing.tape.push(Op.Raw, buffer) - 1;
     if (!isShared) this.#places.push(place);
@@ -82,13 +83,16 @@ export class Buffers {
     return movable;
   }
 
+  #keepPoolsWhole(): never {
+    this.#packing.lessons.wholePools = true;
+    throw RESTART;
+  }
+
   #cut({ buffer, byteOffset: start, byteLength }: ArrayBufferView): ArrayBuffer {
     const end = start + byteLength;
     const taken = this.#poolRanges.get(buffer) ?? { end: 0, ranges: [] };
-    if (start < taken.end && taken.ranges.some(([from, to]) => from < end && start < to)) {
-      this.#packing.lessons.wholePools = true;
-      throw RESTART;
-    }
+    const overlaps = start < taken.end && taken.ranges.some(([from, to]) => from < end && start < to);
+    if (overlaps || this.#packing.ids.has(buffer)) this.#keepPoolsWhole();
     taken.ranges.push([start, end]);
     taken.end = Math.max(taken.end, end);
     this.#poolRanges.set(buffer, taken);

@@ -7,10 +7,11 @@ import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import { indexBuiltins } from './builtins.ts';
 import { writeFunctionProperties } from './function-properties.ts';
 import { lineageOf } from './lineage.ts';
+import { isOwnCode } from './own-code.ts';
 import { indexAddons } from './packages.ts';
 import { RESTART, type Packing } from './packing.ts';
 import { loadedPackage, studyPackage } from './reference-writer.ts';
-import { ownValue } from './references.ts';
+import { ownValue, referenceTo } from './references.ts';
 import { refuse } from './refuse.ts';
 import { readFunction, siteOf, type Site } from './sites.ts';
 import { writeMember, writeSourceFunction } from './source-functions.ts';
@@ -52,6 +53,19 @@ function writeNativeFunction(packing: Packing, fn: object, key: Key): void {
   packing.anchor(fn);
 }
 
+/** Whether it needs nothing from its own module that is not public, as with the wrapper of a `once` listener. */
+function isSelfContained({ script, syntax }: Site, scopes: ScopeSnapshot[]): boolean {
+  const isPublic = ({ name }: { name: string }): boolean => {
+    const value = captured(scopes, name);
+    return (
+      findScope(scopes, name) < scopes.length - 1 ||
+      (isObject(value) && referenceTo(value) !== undefined) ||
+      !scopes.length
+    );
+  };
+  return script.name === 'node:events' && syntax !== undefined && syntax.free.every(isPublic);
+}
+
 function writeNodesFunction(packing: Packing, fn: object, key: Key, site: Site, scopes: ScopeSnapshot[]): void {
   if (indexBuiltins()) throw RESTART;
   const original = captured(scopes, 'original');
@@ -61,7 +75,10 @@ function writeNodesFunction(packing: Packing, fn: object, key: Key, site: Site, 
   } else if (isPromisified && typeof captured(scopes, 'orig') === 'function') {
     // `exec` and `execFile` bring promisified forms of their own.
     packing.make(fn, key, 'wrapped', ['promisify', captured(scopes, 'orig')]);
-  } else return refuse(packing, fn, key, "one of Node's own functions that no module exports");
+  } else if (site.script.name === 'node:internal/util/debuglog' && typeof captured(scopes, 'set') === 'string') {
+    packing.make(fn, key, 'wrapped', ['debuglog', captured(scopes, 'set')]);
+  } else if (isSelfContained(site, scopes)) return writeSourceFunction(packing, fn, key, site, scopes);
+  else return refuse(packing, fn, key, "one of Node's own functions that no module exports");
   packing.anchor(fn);
 }
 
@@ -97,6 +114,15 @@ export function writeFunction(packing: Packing, fn: object, key: Key): void {
 
   const { site, scopes } = read;
   if (site.isNodes) return writeNodesFunction(packing, fn, key, site, scopes);
+  if (isOwnCode(site, scopes)) {
+    return refuse(
+      packing,
+      fn,
+      key,
+      'a function that hardstop made for this thread',
+      'Call it outside the block, or wrap it with remote().',
+    );
+  }
   const owner = loadedPackage(packing, site);
   if (owner) studyPackage(packing, owner, site);
   else if (isLooseInResult(packing, fn)) return refuse(packing, fn, key, 'a function');

@@ -17,10 +17,16 @@ export class Globals {
     const packing = this.#packing;
     if (name === 'globalThis' || name === 'global') return this.reach(use);
     if (name === 'process') packing.usesEnvironment = true;
-    if (packing.options.purpose !== 'call' || !isAddedGlobal(name)) return;
+    if (isAddedGlobal(name)) this.#write(name, use);
+  }
+
+  #write(name: string | symbol, use: Use): void {
+    const packing = this.#packing;
+    if (packing.options.purpose !== 'call') return;
     packing.later(packing.holder, () => {
-      packing.tape.push(Op.Step, 'global', 2, name);
-      packing.write(Reflect.get(globalThis, name), { variable: name }, use);
+      packing.tape.push(Op.Step, 'global', 2);
+      packing.write(name);
+      packing.write(Reflect.get(globalThis, name), { variable: String(name) }, use);
     });
   }
 
@@ -34,6 +40,9 @@ export class Globals {
     if (!use.whole) return;
     packing.usesEnvironment = true;
     for (const name of Object.keys(globalThis)) this.name(name, WHOLE);
+    for (const symbol of Object.getOwnPropertySymbols(globalThis)) {
+      if (Object.getOwnPropertyDescriptor(globalThis, symbol)!.enumerable) this.#write(symbol, WHOLE);
+    }
   }
 
   /** Code may add globals, which the next call must not see. */

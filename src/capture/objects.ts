@@ -26,6 +26,8 @@ const ORDINARY = new Set([
   'Function',
   'Array',
   'EventEmitter',
+  'Stats',
+  'TracingChannel',
   'Iterator',
   'AssertionError',
   ...STANDARD_ERRORS,
@@ -36,10 +38,7 @@ const CLONED_BY_NODE = new Set(['Blob', 'WebAssembly.Module', 'CryptoKey', 'X509
 const DESCRIPTIONS: Record<string, [what: string, advice?: string] | undefined> = {
   Socket: ['a socket', 'Open it inside the block, or wrap it with remote() and await its methods.'],
   Promise: ['a pending promise', 'Await it first, and let the block use its value.'],
-  Generator: [
-    'a generator that has been started',
-    'Call the generator function inside the block, or spread it into an array first.',
-  ],
+  Generator: ['a generator object', 'Call the generator function inside the block, or spread it into an array first.'],
   AbortSignal: ['an AbortSignal', 'Pass it as the signal option, and use Deadline.current.signal inside the block.'],
 };
 
@@ -109,7 +108,26 @@ function writeModule(packing: Packing, namespace: object, key: Key, use: Use): v
   packing.partials.startModule(id, use);
 }
 
-function partsOf(value: object, base: string): unknown[] | undefined {
+/** A URL's own `searchParams` must stay tied to it. Which those are shows only once everything has been seen. */
+function writeSearchParams(packing: Packing, params: object, key: Key): boolean {
+  const { urlsOfParams } = packing.lessons;
+  const url = urlsOfParams?.get(params);
+  if (url) packing.make(params, key, 'searchParamsOf', [url]);
+  else if (!urlsOfParams) {
+    packing.atEnd = () => {
+      const urls = packing.values.filter(
+        (value): value is URL => isObject(value) && !types.isProxy(value) && value instanceof URL,
+      );
+      const tied = urls.filter(({ searchParams }) => packing.ids.has(searchParams));
+      if (tied.length === 0) return;
+      packing.lessons.urlsOfParams = new Map(tied.map((each) => [each.searchParams, each]));
+      throw RESTART;
+    };
+  }
+  return url !== undefined;
+}
+
+function partsOf(value: object, base: string): unknown[] | undefined | null {
   try {
     return kinds[base]?.parts(value as never);
   } catch {
@@ -118,13 +136,18 @@ function partsOf(value: object, base: string): unknown[] | undefined {
 }
 
 /** Writes the shell of an object with internal state. Gives `undefined` if it has none that we know. */
-function writeExoticShell(packing: Packing, value: object, key: Key, { base }: Lineage): number | undefined {
+function writeExoticShell(
+  packing: Packing,
+  value: object,
+  key: Key,
+  base: string,
+  parts: unknown[] | undefined,
+): number | undefined {
   if (Array.isArray(value)) {
     packing.tape.push(Op.Array);
     return packing.begin(value, key);
   }
   if (ArrayBuffer.isView(value)) return packing.buffers.writeView(value, key);
-  const parts = partsOf(value, base);
   if (parts) return packing.make(value, key, 'kind', [base, ...parts]);
   if (types.isNativeError(value))
     return packing.make(value, key, 'error', [STANDARD_ERRORS.has(base) ? base : 'Error']);
@@ -158,7 +181,11 @@ function writeInstance(
     syntax.privateFields.every((name) => fields.some(([found]) => found === name)),
   );
 
-  let id = writeExoticShell(packing, value, key, lineage);
+  if (base === 'URLSearchParams' && writeSearchParams(packing, value, key)) return;
+  const parts = partsOf(value, base);
+  if (parts === null)
+    return refuse(packing, value, key, `an ${base} whose options cannot be recovered`, 'Make it inside the block.');
+  let id = writeExoticShell(packing, value, key, base, parts);
   const isOrdinary = id === undefined;
   if (id !== undefined) {
     const isError = types.isNativeError(value) && base !== 'DOMException';
@@ -183,10 +210,10 @@ function writeInstance(
     packing.anchor(prototype);
   }
 
-  if (!isBase) expectMembers(packing, id, prototype);
+  if (!isBase) expectMembers(packing, prototype);
   if (branded.length > 0) writePrivateMembers(packing, id, branded, fields);
   if (isOrdinary && !use.whole) packing.partials.start(id, use);
-  else packing.later(id);
+  else if (!kinds[base]?.isShared) packing.later(id);
 }
 
 export function setPrototype(packing: Packing, id: number, prototype: object | null): void {

@@ -5,7 +5,7 @@ import { sourceOf } from '../syntax/analyse.ts';
 import type { Package } from './packages.ts';
 import type { Packing } from './packing.ts';
 import { copyWholePackage, loadedPackage, locatorFor } from './reference-writer.ts';
-import { identify } from './sharing.ts';
+import { findSharers } from './sharing.ts';
 import { readFunction, siteOf } from './sites.ts';
 import { slotOf, type Binding, type CopiedFunction } from './variables.ts';
 
@@ -36,9 +36,10 @@ function findWitness(packing: Packing, owner: Package, copied: CopiedFunction, b
       continue;
     const pausable = site.syntax!.class ? undefined : fn;
     const changing = { ...binding, assigned: true };
-    const tokens = identify([slotOf({ fn, site, pausable }, changing), slotOf(copied, changing)], value);
-    if (tokens && tokens[0] !== tokens[1]) continue;
-    if (tokens && pausable && locatorFor(packing, fn)) return fn;
+    const theirs = slotOf({ fn, site, pausable }, { ...changing, scope: scopes[index]! });
+    const groups = findSharers([theirs, slotOf(copied, changing)], value);
+    if (groups?.length === 2) continue;
+    if (groups && pausable && locatorFor(packing, fn)) return fn;
     witness = 'unknown';
   }
   return witness;

@@ -35,6 +35,7 @@ export interface Lessons {
   copiedPackages: Set<string>;
   /** Slices of one of Node's buffer pools overlap, so they must keep sharing it. */
   wholePools: boolean;
+  urlsOfParams?: Map<object, URL>;
 }
 
 /** Thrown to start the snapshot again, when something has been learnt that changes what is already written. */
@@ -55,6 +56,8 @@ export class Packing {
   holder = NO_HOLDER;
   characters = 0;
   usesEnvironment = false;
+  /** A last check, once everything has been seen. */
+  atEnd: (() => void) | undefined;
   locators: string[] | undefined;
   remotes: Map<number, object> | undefined;
   /** A captured object that the block evidently changes. */
@@ -195,6 +198,7 @@ export class Packing {
     for (const collection of this.ledger.weak) this.followWeak(collection);
     do this.#runTasks();
     while (this.#writeWeakEntries());
+    this.atEnd?.();
     this.#parts.partials?.finish();
     this.#parts.variables?.finish();
     this.#runTasks();

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { indexIn, outlineOf } from '../inspect/scripts.ts';
-import { Op } from '../pipe/tape.ts';
+import { isUnset, Op } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
 import { constructorOf, lineageOf } from './lineage.ts';
@@ -51,6 +51,7 @@ export function writeReference(packing: Packing, value: object | symbol, key: Ke
   packing.anchor(value);
   if (referenceTo(value)!.owner) (packing.locators ??= []).push(locator);
   packing.usesEnvironment ||= !locator.startsWith('{"from":"own"');
+  if (isSharedInstance(value)) expect(packing, value, locator);
   if (value === globalThis) packing.globals.reach(use);
   return true;
 }
@@ -78,15 +79,33 @@ export function copyWholePackage(packing: Packing, site: Site): void {
 }
 
 /** Tells the other side which members it should find on the prototypes, from packages, of an object that is copied. */
-export function expectMembers(packing: Packing, id: number, prototype: object | null): void {
+export function expectMembers(packing: Packing, prototype: object | null): void {
   for (let link = prototype; link && !types.isProxy(link) && packing.meet(link); link = Object.getPrototypeOf(link)) {
     const locator = referenceTo(link)?.owner && locatorFor(packing, link);
-    if (!locator) continue;
-    const holder = link;
-    packing.later(id, () => {
-      packing.tape.push(Op.Step, 'expects', 3);
-      packing.write(holder);
-      packing.tape.push(locator, JSON.stringify(Object.getOwnPropertyNames(holder)));
-    });
+    if (locator) expect(packing, link, locator);
   }
+}
+
+function expect(packing: Packing, holder: object, locator: string): void {
+  const keys = Object.getOwnPropertyNames(holder).filter((key) => !isUnset(holder, key));
+  packing.later(packing.holder, () => {
+    packing.tape.push(Op.Step, 'expects', 3);
+    packing.write(holder);
+    packing.tape.push(locator, JSON.stringify(keys));
+  });
+}
+
+/** An object that a package keeps and hands out, and may finish only when it is first asked for. */
+function isSharedInstance(value: object | symbol): value is object {
+  if (typeof value !== 'object' || types.isProxy(value)) return false;
+  const { owner, step } = referenceTo(value)!;
+  const prototype = Object.getPrototypeOf(value) as object | null;
+  return (
+    owner !== undefined &&
+    step !== 'default' &&
+    step !== 'prototype' &&
+    step !== null &&
+    prototype !== null &&
+    !lineageOf(prototype).isBase
+  );
 }

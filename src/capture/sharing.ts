@@ -1,11 +1,15 @@
-// V8's scopes have no identity: two closures may share a variable, or have one each. To tell, a marker is put in the
-// variable through one closure and looked for through the others. Nothing else runs before the old value is back.
+// V8's scopes have no identity: two closures may share a variable, or have one each. Scopes whose contents differ are not
+// the same. For the rest, a marker is put in the variable through one closure and looked for through the others. Nothing
+// else runs before the old value is back.
+import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
 
 /** One function's view of a variable, or one export of a namespace. */
 export interface Slot {
-  /** Slots with the same holder and name are the same variable for good. */
+  /** With `place`, names a view whose answer never changes: a function and a scope's depth, or a module and a name. */
   holder: object;
-  name: string;
+  place: string | number;
+  /** Left out for a module's variable, which other modules see from scopes of their own. */
+  scope: ScopeSnapshot | undefined;
   assigned: boolean;
   read(): unknown;
   /** Returns whether it could. */
@@ -13,13 +17,37 @@ export interface Slot {
 }
 
 interface Token {
-  /** Tokens can be compared only if they come from the same test. */
+  /** A later test's token for the same thing. */
+  sameAs?: Token;
+  /** Different tokens from one test are different things. */
   test: object;
 }
 
-const tokens = new WeakMap<object, Map<string, Token>>();
+const tokens = new WeakMap<object, Map<string | number, Token>>();
 
-function test(slots: Slot[], value: unknown): Token[] | undefined {
+function tokenOf({ holder, place }: Slot): Token | undefined {
+  let token = tokens.get(holder)?.get(place);
+  while (token?.sameAs) token = token.sameAs;
+  return token;
+}
+
+function mayBeSame(one: ScopeSnapshot | undefined, other: ScopeSnapshot | undefined): boolean {
+  if (!one || !other || one === other) return true;
+  for (const name in one.object) if (!Object.is(readVariable(one, name), readVariable(other, name))) return false;
+  return true;
+}
+
+function groupBy<T, K>(items: T[], keyOf: (item: T) => K): T[][] {
+  const groups = new Map<K, T[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    if (!groups.get(key)?.push(item)) groups.set(key, [item]);
+  }
+  return [...groups.values()];
+}
+
+/** Gives each slot a token. Returns false if some cannot be told apart. */
+function test(slots: Slot[], value: unknown): boolean {
   const run = {};
   const markers = new Set<unknown>();
   const marked: Slot[] = [];
@@ -36,25 +64,43 @@ function test(slots: Slot[], value: unknown): Token[] | undefined {
   };
   try {
     const unmarked = slots.filter((slot) => slot.assigned && !look(slot) && !mark(slot));
-    for (const slot of slots) if (!slot.assigned && !look(slot) && unmarked.length > 0) mark(slot);
+    for (const slot of slots) if (!slot.assigned && !look(slot) && (slot.scope || unmarked.length > 0)) mark(slot);
     const unknown = slots.filter((slot) => !found.has(slot) && !look(slot));
-    if (unknown.length > 1 && unknown.some((slot) => slot.assigned)) return undefined;
-    return slots.map((slot) => found.get(slot) ?? { test: run });
+    if (unknown.length > 1 && unknown.some((slot) => slot.assigned || slot.scope)) return false;
   } finally {
     for (const slot of marked) slot.assign(value);
   }
+  for (const slot of slots) {
+    // With no marker seen, it is known only to differ from the marked ones. That is all that matters for a module's variable.
+    const token = found.get(slot) ?? { test: run };
+    const earlier = tokenOf(slot);
+    if (earlier && earlier !== token) earlier.sameAs = token;
+    else tokens.set(slot.holder, (tokens.get(slot.holder) ?? new Map()).set(slot.place, token));
+  }
+  return true;
 }
 
-/** For slots that all hold `value`: equal tokens for those that are one variable. Gives `undefined` if that cannot be told. */
-export function identify(slots: Slot[], value: unknown): unknown[] | undefined {
-  const [first] = slots as [Slot];
-  if (slots.every(({ holder, name }) => holder === first.holder && name === first.name)) return slots.map(() => first);
-  const known = slots.map(({ holder, name }) => tokens.get(holder)?.get(name));
-  if (known.every((token) => token && token.test === known[0]!.test)) return known;
+function isSettled(slots: Slot[]): boolean {
+  const run = tokenOf(slots[0]!)?.test;
+  return run !== undefined && slots.every((slot) => tokenOf(slot)?.test === run);
+}
 
-  const fresh = test(slots, value);
-  slots.forEach(({ holder, name }, index) => {
-    if (fresh) tokens.set(holder, (tokens.get(holder) ?? new Map<string, Token>()).set(name, fresh[index]!));
-  });
-  return fresh;
+/** Sorts slots that all hold `value` into those that are one variable. Gives `undefined` if that cannot be told. */
+export function findSharers<S extends Slot>(slots: S[], value: unknown): S[][] | undefined {
+  const [first] = slots as [S];
+  if (slots.every(({ holder, place }) => holder === first.holder && place === first.place)) return [slots];
+  if (isSettled(slots)) return groupBy(slots, tokenOf);
+
+  const samples: Slot[] = [];
+  const alike = groupBy(
+    slots,
+    (slot) => samples.find(({ scope }) => mayBeSame(scope, slot.scope)) ?? (samples.push(slot), slot),
+  );
+  const sharers: S[][] = [];
+  for (const group of alike) {
+    if (group.length === 1 || !group.some(({ assigned }) => assigned)) sharers.push(...group.map((slot) => [slot]));
+    else if (isSettled(group) || test(group, value)) sharers.push(...groupBy(group, tokenOf));
+    else return undefined;
+  }
+  return sharers;
 }

@@ -129,7 +129,7 @@ function bind(packing: Packing, copied: CopiedFunction, free: FreeName, scopes: 
     value,
     assigned,
     depth: scopes.length - 1 - index,
-    inModuleScope: scope.description === 'Module',
+    scope,
   };
   bindings.push(binding);
   binding.cell = findPackageCell(packing, copied, binding);

@@ -1,10 +1,10 @@
 // Each copied function gets variables of its own, except where one is assigned to and others see it too. Those share a cell.
-import { findScope, readVariable } from '../inspect/internals.ts';
+import { findScope, readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
 import { assignVariable } from '../inspect/pause.ts';
 import { Op } from '../pipe/tape.ts';
 import { NOTHING } from '../syntax/use.ts';
 import type { Packing } from './packing.ts';
-import { identify, type Slot } from './sharing.ts';
+import { findSharers, type Slot } from './sharing.ts';
 import { readFunction, type Site } from './sites.ts';
 
 export interface Binding {
@@ -13,7 +13,7 @@ export interface Binding {
   assigned: boolean;
   /** Its scope's place, counted inwards from 0. */
   depth: number;
-  inModuleScope: boolean;
+  scope: ScopeSnapshot;
   cell?: object | undefined;
 }
 
@@ -29,9 +29,12 @@ export interface CopiedFunction {
 }
 
 interface Candidate extends Slot {
+  name: string;
   id: number;
   share(cell: object): void;
 }
+
+const isInModule = ({ scope }: Binding): boolean => scope.description === 'Module';
 
 export function slotOf(
   { fn, site, pausable }: Pick<CopiedFunction, 'fn' | 'site' | 'pausable'>,
@@ -39,8 +42,9 @@ export function slotOf(
 ): Slot {
   const { name, depth, assigned } = binding;
   return {
-    holder: binding.inModuleScope ? site.script : fn,
-    name,
+    ...(isInModule(binding)
+      ? { holder: site.script, place: name, scope: undefined }
+      : { holder: fn, place: depth, scope: binding.scope }),
     assigned,
     read() {
       const { scopes } = readFunction(fn)!;
@@ -96,10 +100,11 @@ export class Variables {
     for (const copied of this.functions) {
       for (const binding of copied.bindings) {
         if (binding.cell) continue;
-        const place = binding.inModuleScope ? '' : `${copied.site.script.id}:${binding.depth}:${binding.name}`;
+        const place = isInModule(binding) ? '' : `${copied.site.script.id}:${binding.depth}:${binding.name}`;
         add(place, binding.value, {
           ...slotOf(copied, binding),
           id: copied.id,
+          name: binding.name,
           share: (cell) => (binding.cell = cell),
         });
       }
@@ -115,6 +120,8 @@ export class Variables {
         id,
         holder,
         name,
+        place: name,
+        scope: undefined,
         assigned: false,
         read: () => Reflect.get(holder, name),
         assign: () => false,
@@ -130,16 +137,14 @@ export class Variables {
       const writer = slots.find(({ assigned }) => assigned);
       if (!writer || slots.length === 1) continue;
       packing.holder = writer.id;
-      const tokens =
-        identify(slots, value) ??
+      const groups =
+        findSharers(slots, value) ??
         packing.fail(
           { variable: writer.name },
           'a variable that is assigned to, and that other functions may or may not share',
           'Keep the value in an object, such as state.count, or make these functions inside the block.',
         );
-      const byToken = new Map<unknown, Candidate[]>();
-      slots.forEach((slot, index) => byToken.get(tokens[index])?.push(slot) ?? byToken.set(tokens[index], [slot]));
-      for (const sharers of byToken.values()) {
+      for (const sharers of groups) {
         if (sharers.length === 1 || !sharers.some(({ assigned }) => assigned)) continue;
         const cell = {};
         packing.begin(cell, undefined);

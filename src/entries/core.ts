@@ -7,6 +7,6 @@ import { importMetaFor, viteImporterFor } from '../inspect/modules.ts';
 import { borrowThreads } from '../runner/pool/borrowed.ts';
 import { twinPool } from '../runner/pool/create-pool.ts';
 
-Object.assign(ownNames, api, testing, { hooked, importMetaFor, twinPool, viteImporterFor });
-
 export const core = { api, testing, borrowed: { borrowThreads } };
+
+Object.assign(ownNames, api, testing, { core, hooked, importMetaFor, twinPool, viteImporterFor });

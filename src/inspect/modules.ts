@@ -1,6 +1,6 @@
 // Synchronous ways into Node's two module loaders.
 import { existsSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { mainGlobal } from './session.ts';
 
@@ -10,7 +10,6 @@ interface CompilableModule {
 }
 
 let nativeModule: typeof import('node:module') | undefined;
-let madeCount = 0;
 
 /** Node's own, not a test runner's imitation. */
 export function nodeModule(): typeof import('node:module') {
@@ -28,7 +27,7 @@ export function hostRequire(): NodeJS.Require {
 
 /** Evaluates an ES module that stands beside `file`. It goes round the hooks that tools put on `require`. */
 function evaluateBeside(file: string, source: string): Record<string, unknown> {
-  const name = join(dirname(file), `[hardstop ${Math.random().toString(36).slice(2)} ${madeCount++}].mjs`);
+  const name = join(dirname(file), `${basename(file)} [in a block ${Math.random().toString(36).slice(2)}].mjs`);
   const made = new (nodeModule().Module)(name) as unknown as CompilableModule;
   made._compile(source, name, 'module');
   return made.exports;

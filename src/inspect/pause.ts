@@ -3,7 +3,19 @@
 import type { Debugger } from 'node:inspector';
 import { inspect, types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { BOX, box, enableDebugger, evaluate, idOf, onInspectorEvent, post, valuesOf } from './session.ts';
+import { analyse, sourceOf } from '../syntax/analyse.ts';
+import { readClosure } from './internals.ts';
+import {
+  BOX,
+  box,
+  enableDebugger,
+  evaluate,
+  idOf,
+  mayBeDebugged,
+  onInspectorEvent,
+  post,
+  valuesOf,
+} from './session.ts';
 
 const MOST_STEPS = 200;
 const STEP = Symbol('step');
@@ -20,28 +32,41 @@ const anything: unknown = new Proxy(function () {}, {
 });
 export const ARGUMENTS: unknown[] = Array.from({ length: 32 }, () => anything);
 
+const canary = (): number => MOST_STEPS;
+
+const placeOf = (at: Debugger.Location | undefined): string => `${at?.scriptId}:${at?.lineNumber}:${at?.columnNumber}`;
+
 /** Gives `undefined` if `call` ended without a pause in `fn`. */
 function pauseIn<T>(
   fn: object,
   call: () => unknown,
   visit: (frame: Debugger.CallFrame) => T | typeof STEP,
 ): { value: T } | undefined {
+  // While someone's debugger has the program paused, breakpoints do not fire, and the function would run.
+  if (fn !== canary && mayBeDebugged() && !pauseIn(canary, canary, () => true)) return undefined;
   enableDebugger();
-  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', {
-    objectId: idOf(fn),
-  });
+  // A breakpoint on a function goes to its first place, which for one with default values is within a default that is
+  // never computed: the function would run. So such a function is stepped into, from a breakpoint on the call.
+  const target = analyse(sourceOf(fn))?.hasSimpleParameters ? undefined : placeOf(readClosure(fn)?.location);
+  const objectId = idOf(target ? call : fn);
+  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', { objectId });
+  let caller: string | undefined;
+  let hasArrived = !target;
   let found: { value: T } | undefined;
   let steps = 0;
   onPause = (frame) => {
-    let stepping = false;
+    let step: string | undefined;
     try {
-      const value = visit(frame);
-      if (value !== STEP) found = { value };
-      else stepping = steps++ < MOST_STEPS;
+      const place = placeOf(frame.functionLocation);
+      if ((hasArrived ||= place === target)) {
+        const value = visit(frame);
+        if (value === STEP) step = 'Debugger.stepOver';
+        else found = { value };
+      } else step = place === (caller ??= place) ? 'Debugger.stepInto' : 'Debugger.stepOut';
     } catch {
       // Nothing found is answer enough. An error cannot cross the paused frames.
     }
-    if (stepping) return void post('Debugger.stepOver');
+    if (step && steps++ < MOST_STEPS) return void post(step);
     // The first makes the inspector end the termination at our own `evaluate`; the second starts it at once.
     post('Runtime.terminateExecution');
     post('Debugger.resume', { terminateOnResume: true });
@@ -61,9 +86,10 @@ function pauseIn<T>(
 }
 
 function pauseAtEntry<T>(fn: object, visit: (frame: Debugger.CallFrame) => T): { value: T } | undefined {
+  const isGenerator = types.isGeneratorFunction(fn);
   const call = (): void => {
-    const result = Reflect.apply(fn as () => Generator, undefined, ARGUMENTS);
-    if (types.isGeneratorFunction(fn)) result.next();
+    const result = (fn as (...args: unknown[]) => Generator)(...ARGUMENTS);
+    if (isGenerator) result.next();
   };
   return pauseIn(fn, call, visit);
 }
@@ -106,7 +132,7 @@ function primitiveArgument(value: unknown): object {
 export function constructUpToFields(type: object, construct: () => unknown): object | undefined {
   let entry: string | undefined;
   return pauseIn(type, construct, (frame) => {
-    const location = JSON.stringify(frame.functionLocation);
+    const location = placeOf(frame.functionLocation);
     if (location !== (entry ??= location)) return undefined;
     return (thisOf(frame) as object | undefined) ?? STEP;
   })?.value;

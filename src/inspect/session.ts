@@ -31,6 +31,8 @@ let debuggerWantedAt = -Infinity;
 
 const inspector = (): typeof import('node:inspector') => process.getBuiltinModule('node:inspector');
 
+export const mayBeDebugged = (): boolean => inspector().url() !== undefined;
+
 /** Switching the debugger off erases V8's block coverage, so it stays on wherever coverage may be being measured. */
 function mayMeasureCoverage(): boolean {
   const { env } = process;
@@ -61,7 +63,7 @@ function connect(): { session: Session; boxId: string } {
 
 function tidy(): void {
   release();
-  if (!inspector().url()) send(open!.session, 'Runtime.discardConsoleEntries');
+  if (!mayBeDebugged()) send(open!.session, 'Runtime.discardConsoleEntries');
   if (now() - debuggerWantedAt > DEBUGGER_LINGER_MS) disableDebugger();
   if (debuggerState !== 'off' || now() - lastUsedAt < IDLE_MS) return void chores.after(IDLE_MS, tidy);
   open!.session.disconnect();

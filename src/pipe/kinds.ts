@@ -3,11 +3,13 @@ import type { KeyObject } from 'node:crypto';
 import { types } from 'node:util';
 
 export interface Kind {
-  /** Throws, or gives `undefined`, for an object that has only the class's prototype. */
-  parts(value: never): unknown[] | undefined;
+  /** Throws, or gives `undefined`, for an object that has only the class's prototype; `null` if it cannot be made again. */
+  parts(value: never): unknown[] | undefined | null;
   make(...parts: never[]): object;
   /** Node keeps the object's state under symbols, which are not to be copied. */
   hidesState?: boolean;
+  /** It stands for something of the other side's, which keeps its own properties. */
+  isShared?: boolean;
 }
 
 const empty = (is: (value: unknown) => boolean, make: () => object): Kind => ({
@@ -40,13 +42,53 @@ const keyObject: Kind = {
   },
 };
 
+type Formatter = Intl.DateTimeFormat;
+
+function makeFormatter(name: string, json: string): Formatter {
+  const options = JSON.parse(json) as Intl.DateTimeFormatOptions & { locale: string };
+  return new (Reflect.get(Intl, name) as typeof Intl.DateTimeFormat)(options.locale, options);
+}
+
+const SAMPLES = [3e8, 1.7e12 + 5e7, 0.125, -1234.5];
+const recipes = new WeakMap<object, string | undefined>();
+
+/** Resolved options describe the pattern that was chosen, and do not always choose it again. So the result is checked. */
+function findOptions(name: string, original: Formatter): string | undefined {
+  const resolved = original.resolvedOptions();
+  if (name !== 'DateTimeFormat' && name !== 'NumberFormat') return JSON.stringify(resolved);
+  const choices = {
+    hour12: [undefined],
+    month: ['long', 'short', 'narrow', 'numeric'],
+    day: ['numeric'],
+    hour: ['numeric'],
+    weekday: ['long', 'short'],
+  };
+  let candidates: object[] = [resolved];
+  for (const [key, values] of Object.entries(choices)) {
+    if (key in resolved)
+      candidates = [
+        ...candidates,
+        ...candidates.flatMap((options) => values.map((value) => ({ ...options, [key]: value }))),
+      ];
+  }
+  const agrees = (copy: Formatter): boolean =>
+    SAMPLES.every((sample) => copy.format(sample) === original.format(sample));
+  return candidates.map((options) => JSON.stringify(options)).find((json) => agrees(makeFormatter(name, json)));
+}
+
 const formatter = (name: string): Kind => ({
-  parts: (value: Intl.Collator) => [JSON.stringify(value.resolvedOptions())],
-  make(json: string) {
-    const options = JSON.parse(json) as Intl.ResolvedCollatorOptions & Intl.CollatorOptions;
-    return new (Reflect.get(Intl, name) as typeof Intl.Collator)(options.locale, options);
+  parts(value: Formatter) {
+    if (!recipes.has(value)) recipes.set(value, findOptions(name, value));
+    return recipes.get(value) === undefined ? null : [recipes.get(value)];
   },
+  make: (json: string) => makeFormatter(name, json),
 });
+
+const channel: Kind = {
+  isShared: true,
+  parts: (value: { name: string }) => [value.name],
+  make: (name: string) => process.getBuiltinModule('node:diagnostics_channel').channel(name),
+};
 
 const FORMATTERS =
   'Collator DateTimeFormat DisplayNames ListFormat NumberFormat PluralRules RelativeTimeFormat Segmenter';
@@ -89,6 +131,13 @@ export const kinds: Record<string, Kind | undefined> = {
     hidesState: true,
     parts: (value: DOMException) => [value.message, value.name],
     make: (message: string, name: string) => new DOMException(message, name),
+  },
+  Channel: channel,
+  ActiveChannel: channel,
+  Dirent: {
+    hidesState: true,
+    parts: (entry: object) => [Reflect.get(entry, Object.getOwnPropertySymbols(entry)[0]!)],
+    make: (type: number) => Reflect.construct(process.getBuiltinModule('node:fs').Dirent, ['', type, '']) as object,
   },
   SecretKeyObject: keyObject,
   PublicKeyObject: keyObject,

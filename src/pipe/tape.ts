@@ -71,3 +71,9 @@ export interface RecipeHead {
   file?: string | undefined;
   derived?: boolean | undefined;
 }
+
+/** Whether a member of a package's object is yet to be given a value. */
+export function isUnset(holder: object, key: string): boolean {
+  const descriptor = Object.getOwnPropertyDescriptor(holder, key);
+  return !descriptor || ('value' in descriptor && (descriptor.value ?? null) === null);
+}

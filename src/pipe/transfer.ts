@@ -5,9 +5,8 @@ export const transferred = new WeakSet<ArrayBufferLike>();
 
 /** Node carves small `Buffer`s out of one shared allocation, most of which belongs to others. */
 export function isPoolSlice(view: ArrayBufferView): boolean {
-  return (
-    Buffer.isBuffer(view) && view.byteLength < view.buffer.byteLength && view.buffer.byteLength <= Buffer.poolSize + 64
-  );
+  const padding = view.buffer.byteLength - Buffer.poolSize;
+  return Buffer.isBuffer(view) && view.byteLength < Buffer.poolSize / 2 && padding >= 0 && padding <= 64;
 }
 
 /**

@@ -1,7 +1,7 @@
 // A package that has been in use has more than the same package freshly loaded: it may fill a prototype when the first
 // instance is made, or keep functions in its state. What a tape expects, and this side lacks, is asked for, once.
 import type { Lack } from '../pipe/messages.ts';
-import type { Tape } from '../pipe/tape.ts';
+import { isUnset, type Tape } from '../pipe/tape.ts';
 import { keepReference, resolveReference } from './references.ts';
 import { Unpacking, type Needs } from './unpack.ts';
 
@@ -9,11 +9,11 @@ const satisfied = new WeakMap<object, string>();
 
 function lacksIn({ missing = [], expected = [] }: Needs): Lack[] {
   const lacks: Lack[] = missing.map((locator) => ({ locator }));
-  for (const [prototype, locator, json] of expected) {
-    if (satisfied.get(prototype) === json || !Object.isExtensible(prototype)) continue;
-    const keys = (JSON.parse(json) as string[]).filter((key) => !Object.hasOwn(prototype, key));
+  for (const [holder, locator, json] of expected) {
+    if (satisfied.get(holder) === json || !Object.isExtensible(holder)) continue;
+    const keys = (JSON.parse(json) as string[]).filter((key) => isUnset(holder, key));
     if (keys.length > 0) lacks.push({ locator, keys });
-    else satisfied.set(prototype, json);
+    else satisfied.set(holder, json);
   }
   return lacks;
 }
@@ -29,9 +29,9 @@ export function supplyFor(lacks: Lack[]): unknown[] {
 
 function apply({ locator, keys }: Lack, supplied: unknown): void {
   if (!keys) return keepReference(locator, supplied);
-  const prototype = resolveReference(locator) as object;
+  const holder = resolveReference(locator) as object;
   for (const [key, descriptor] of Object.entries(Object.getOwnPropertyDescriptors(supplied))) {
-    if (!Object.hasOwn(prototype, key)) Object.defineProperty(prototype, key, descriptor);
+    if (isUnset(holder, key)) Reflect.defineProperty(holder, key, descriptor);
   }
 }
 

@@ -1,5 +1,5 @@
 // How each shell is made. The parts may be shells that are still empty, so no maker looks inside them.
-import { callbackify, promisify } from 'node:util';
+import { callbackify, debuglog, promisify } from 'node:util';
 import { show, type AnyFunction } from '../base/checks.ts';
 import { madeBy } from '../base/made.ts';
 import { now } from '../base/time.ts';
@@ -58,6 +58,7 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   registeredSymbol: (_, key: string) => Symbol.for(key),
   wellKnownSymbol: (_, name: string) => Reflect.get(Symbol, name),
   kind: (_, name: string, ...parts: never[]) => kinds[name]!.make(...parts),
+  searchParamsOf: (_, url: URL) => url.searchParams,
   cell: (_, value: unknown) => ({ v: value }),
   proxy: (_, target: object, handler: object) => new Proxy(target, handler),
   remote: ({ options }, id: number) => options.remote!(id),
@@ -115,8 +116,8 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   bound: (_, receiver: unknown, target: AnyFunction, ...args: never[]) =>
     isStandIn(target) ? target : Reflect.apply(Function.prototype.bind, target, [receiver, ...args]),
 
-  wrapped(_, wrapper: string, original: () => Promise<unknown>) {
+  wrapped(_, wrapper: 'promisify' | 'callbackify' | 'debuglog', original: unknown) {
     if (isStandIn(original)) return original;
-    return wrapper === 'promisify' ? promisify(original) : callbackify(original);
+    return ({ promisify, callbackify, debuglog }[wrapper] as (original: unknown) => unknown)(original);
   },
 };

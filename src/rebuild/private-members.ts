@@ -28,7 +28,12 @@ function construct(type: Class): object {
     }
   }
   if (inspectorRefusal()) throw refusal(type);
-  const made = analyse(sourceOf(type))!.class!.constructorActs ? constructUpToFields(type, run) : run();
+  let made: object | undefined;
+  try {
+    made = analyse(sourceOf(type))!.class!.constructorActs ? constructUpToFields(type, run) : run();
+  } catch {
+    // One of its field initialisers needs what the constructor of its base would have set.
+  }
   if (!made) throw refusal(type);
   return made;
 }

@@ -24,7 +24,7 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   expects: ({ options: { needs } }, expected: [object, string, string]) =>
     needs && (needs.expected ??= []).push(expected),
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
-  global: (unpacking, [name, value]: [string, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
+  global: (unpacking, [name, value]: [string | symbol, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
 
   property: (_, [target, key, bits, value]: [object, PropertyKey, number, unknown]) =>
     Object.defineProperty(target, key, { ...attributes(bits), writable: (bits & Attribute.Writable) !== 0, value }),

@@ -10,8 +10,8 @@ import { steps } from './steps.ts';
 export interface Needs {
   /** Locators that lead nowhere on this side. */
   missing?: string[];
-  /** Packages' prototypes, and the keys that they have on the other side, as JSON. */
-  expected?: [prototype: object, locator: string, keys: string][];
+  /** Packages' prototypes and shared instances, and the keys that they have on the other side, as JSON. */
+  expected?: [holder: object, locator: string, keys: string][];
 }
 
 export interface UnpackOptions {
@@ -51,7 +51,7 @@ export class Unpacking {
   readonly roots: unknown[] = [];
   ledger: Ledger | undefined;
   /** Globals that the code needs. Set, though perhaps empty, also if the code may add some. */
-  globals: Map<string, unknown> | undefined;
+  globals: Map<string | symbol, unknown> | undefined;
 
   readonly #tape: Tape;
   #at = 0;

@@ -1,4 +1,4 @@
-import type { AnyNode, Identifier, Program } from 'acorn';
+import type { AnyNode, Identifier, MethodDefinition, Program } from 'acorn';
 import type { Reference } from 'eslint-scope';
 import QuickLRU from 'quick-lru';
 import { foreignPrivateNames, stripClass, type ClassSyntax } from './classes.ts';
@@ -36,6 +36,8 @@ export interface Syntax {
   ownName: Identifier | undefined;
   /** For an arrow, the `this` around it. */
   thisUse: Use | undefined;
+  /** Of a class, those of its constructor. */
+  hasSimpleParameters: boolean;
   usesSuper: boolean;
   usesImport: boolean;
   usesEval: boolean;
@@ -93,12 +95,21 @@ function parseFunction(source: string): Syntax | undefined {
   return undefined;
 }
 
+/** The node that has the parameters: a function itself, or a class's constructor. */
+function callableOf(root: AnyNode): AnyNode | undefined {
+  if (root.type !== 'ClassExpression') return root;
+  return root.body.body.find((member): member is MethodDefinition => 'kind' in member && member.kind === 'constructor')
+    ?.value;
+}
+
 function anchorOf(root: AnyNode, text: string): number {
-  const constructor =
-    root.type === 'ClassExpression' &&
-    root.body.body.find((member) => 'kind' in member && member.kind === 'constructor');
-  if (constructor && 'value' in constructor) return constructor.value!.start;
-  return root.type === 'FunctionExpression' ? text.indexOf('(', root.id?.end ?? root.start) : root.start;
+  const node = callableOf(root) ?? root;
+  return node.type === 'FunctionExpression' ? text.indexOf('(', node.id?.end ?? node.start) : node.start;
+}
+
+function hasSimpleParameters(node: AnyNode | undefined): boolean {
+  const params = node && isFunctionNode(node) ? node.params : [];
+  return params.every((param) => (param.type === 'RestElement' ? param.argument : param).type === 'Identifier');
 }
 
 /** Whether the `this` or `super` at the end of `ancestors` is that of the first of them. */
@@ -121,6 +132,7 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
     free: [],
     ownName: undefined,
     thisUse: undefined,
+    hasSimpleParameters: hasSimpleParameters(callableOf(root)),
     usesSuper: false,
     usesImport: false,
     usesEval: false,

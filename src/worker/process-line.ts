@@ -38,6 +38,8 @@ export class ProcessLine implements Line {
   constructor(memoryMb: number | undefined) {
     if (memoryMb !== undefined) this.#tidyMemory = memoryTidier(memoryMb);
     const session = new Session(this);
+    // A time that the block has captured must mean the same here.
+    performance.now = () => now() - this.clockShift;
     const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy, moved: this.#moved };
     // Without this process's preloads, which are for blocks.
     const options = { eval: true, workerData: { source: workerSource, boot }, execArgv: [], env: {} };

@@ -29,15 +29,22 @@ export function restoreEnvironment(): void {
   if (process.getBuiltinModule('node:worker_threads').isMainThread && process.cwd() !== cwd) process.chdir(cwd);
 }
 
+const addableGlobals = (): (string | symbol)[] => [
+  ...Object.keys(globalThis),
+  ...Object.getOwnPropertySymbols(globalThis).filter(
+    (symbol) => Object.getOwnPropertyDescriptor(globalThis, symbol)!.enumerable,
+  ),
+];
+
 /** Returns its undo, which also removes the globals that the block has added. */
-export function installGlobals(globals: Map<string, unknown>, keepsChanges: boolean): () => void {
-  const present = new Set(Object.keys(globalThis));
+export function installGlobals(globals: Map<string | symbol, unknown>, keepsChanges: boolean): () => void {
+  const present = new Set(addableGlobals());
   const hidden = new Map([...globals.keys()].map((name) => [name, Object.getOwnPropertyDescriptor(globalThis, name)]));
   for (const [name, value] of globals) {
     Reflect.defineProperty(globalThis, name, { value, writable: true, enumerable: true, configurable: true });
   }
   return () => {
-    for (const name of Object.keys(globalThis)) {
+    for (const name of addableGlobals()) {
       if (present.has(name) && !hidden.has(name)) continue;
       if (keepsChanges) globals.set(name, Reflect.get(globalThis, name));
       const descriptor = hidden.get(name);

@@ -1,11 +1,12 @@
 // Blocks that use the language and Node's built-ins. Each must give the same in a worker as it does directly.
 import { execFile } from 'node:child_process';
 import { createHash, createHmac, createSecretKey } from 'node:crypto';
+import { channel } from 'node:diagnostics_channel';
 import { EventEmitter } from 'node:events';
 import fs, { readFileSync, stat } from 'node:fs';
 import * as path from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { callbackify, promisify } from 'node:util';
+import { callbackify, debuglog, promisify } from 'node:util';
 import { gzipSync, gunzipSync } from 'node:zlib';
 import { throwing } from './compare.js';
 import double, { count, increment, incrementOther, other, ParseError, settings } from './modules/counter.js';
@@ -238,6 +239,17 @@ const values = {
   query: new URLSearchParams('a=1&a=2'),
 };
 
+const packet = Buffer.alloc(16);
+const field = packet.subarray(4, 8);
+const page = Buffer.alloc(Buffer.poolSize);
+const line = page.subarray(8, 16);
+const japanese = new Intl.DateTimeFormat('ja', { year: 'numeric', month: 'long', day: 'numeric', hour: 'numeric' });
+const { searchParams: query } = (globalThis[Symbol.for('address')] = new URL('https://example.com/?x=1'));
+const debug = debuglog('differential');
+const onlyOnce = new EventEmitter().once('ping', (list) => list.push(BASE));
+const metrics = channel('differential');
+const loadedAt = performance.now();
+
 const pair = makeCounter();
 const [first, second] = [makeCounter(), makeCounter()];
 
@@ -341,6 +353,14 @@ export const blocks = {
         return side * side;
       },
     };
+  },
+  'a Buffer and its subarray': () => (field.fill(1), line.fill(2), [packet, field.byteOffset, page[8]]),
+  'a date format that its resolved options do not give': () => japanese.format(3e8),
+  'a URL under a symbol, and its own searchParams': () => (query.set('x', '2'), globalThis[Symbol.for('address')].href),
+  'what Node made': () => {
+    const heard = [];
+    for (let n = 0; n < 2; n++) onlyOnce.emit('ping', heard);
+    return [debug('unseen'), heard, metrics.hasSubscribers, performance.now() > loadedAt];
   },
   'an error subclass': throwing(() => {
     throw new ParseError('bad token', 3, { cause: new RangeError('inner') });

@@ -57,11 +57,12 @@ const plainTemplate = Handlebars.compile('Hi {{name}}');
 const immutableMap = Immutable.fromJS({ a: [1, 2], b: { c: 3 } });
 const Point = Immutable.Record({ x: 0, y: 0 });
 const joiSchema = Joi.object({ age: Joi.number().min(18).required(), email: Joi.string().email() });
+const joiFlag = Joi.boolean();
 const lodashTemplate = _.template('hello <%= user %>');
 const chain = _([3, 1, 2]).map((n) => n * 2);
 const slowSquare = memoize((n) => n * n);
 const add3 = curry((a, b, c) => a + b + c)(1);
-const cache = new LRUCache({ max: 2 });
+const cache = new LRUCache({ max: 2, ttl: 3_600_000 });
 cache.set('a', 1).set('b', 2);
 const instant = DateTime.fromISO('2020-01-31T12:00:00', { zone: 'Europe/Paris' });
 const markdownIt = new MarkdownIt({ linkify: true, typographer: true });
@@ -104,6 +105,7 @@ export const blocks = {
   'immutable, a record type': () => new Point({ x: 1 }).set('y', 2).toJS(),
   'joi, imported': () => Joi.number().validate('3').value,
   'joi, a schema': () => joiSchema.validate({ age: 3, email: 'x' }, { abortEarly: false }).error.details,
+  'joi, a schema that the package keeps': () => joiFlag.validate('true'),
   'js-yaml, imported': () => jsYaml.load('a: [1, 2]\nb: x'),
   'js-yaml, an error': throwing(() => jsYaml.load('a: [1')),
   'lodash, imported': () => _.groupBy([1.1, 1.2, 2.1], Math.floor),

@@ -63,6 +63,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
   #spareAlarm: Alarm | undefined;
   #idleAlarm: Alarm | undefined;
   #stallAlarm: Alarm | undefined;
+  #zone = process.env['TZ'];
   #wanted = 0;
   #answers = 0;
   #briskness = 0;
@@ -98,6 +99,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
         code: 'ERR_POOL_FULL',
       });
     }
+    if (process.env['TZ'] !== this.#zone) this.#changeZone();
     // A first worker starts while the block is being captured.
     if (this.#usable === 0 && !this.isolation.isBorrowed) this.#hire();
     const trip = new Trip(this, job, end);
@@ -259,6 +261,15 @@ export class Pool implements Engine, HandOwner, TripOwner {
   #hireSpares(): void {
     this.#spareAlarm = undefined;
     while (!this.#closed && this.#usable < this.#wanted && now() >= this.#startsPausedUntil && this.#hire());
+  }
+
+  /** A worker reads its time zone once. */
+  #changeZone(): void {
+    this.#zone = process.env['TZ'];
+    for (const hand of [...this.#hands]) {
+      if (hand.state === 'busy') hand.calls = Infinity;
+      else hand.retire('time zone');
+    }
   }
 
   #dismissUnneeded(): void {
