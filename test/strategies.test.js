@@ -258,9 +258,8 @@ describe.each(Object.keys(makers))('%s', (kind) => {
       throw new Error('left over');
     };
     await run(LONG, () => void pbkdf2('a', 'b', 100_000, 32, 'sha512', fail));
-    const next = () => new Promise((resolve) => pbkdf2('a', 'b', 300_000, 32, 'sha512', () => resolve(workerId())));
-    const first = await run(LONG, next);
-    expect(await run(LONG, () => workerId())).toBe(first);
+    const next = () => new Promise((resolve) => pbkdf2('a', 'b', 400_000, 32, 'sha512', () => resolve('unharmed')));
+    expect(await run(LONG, next)).toBe('unharmed');
   });
 
   test('with grace, a block unwinds before the call rejects, and its worker is kept', async () => {

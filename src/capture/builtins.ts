@@ -81,6 +81,8 @@ export function indexBuiltins(): boolean {
   if (loaded.includes('NativeModule internal/crypto/webcrypto')) {
     addRoot(globalThis.crypto, stepFrom(rootReference({ from: 'global', module: '' }), 'crypto'));
   }
+  const processReference = stepFrom(rootReference({ from: 'global', module: '' }), 'process');
+  for (const name of ['stdout', 'stderr'] as const) addReference(process[name], stepFrom(processReference, name));
   explore(roots.splice(0), {
     follows({ value, depth, reference }, key, descriptor) {
       // Underscores and `mainModule` lead to the application's own objects, and the getters of `process` open handles.

@@ -7,6 +7,7 @@ import { importMetaFor, viteImporterFor } from '../inspect/modules.ts';
 import { borrowThreads } from '../runner/pool/borrowed.ts';
 import { twinPool } from '../runner/pool/create-pool.ts';
 
-export const core = { api, testing, borrowed: { borrowThreads } };
+// Plain objects, since a namespace's getters are hardstop's own code, which a block cannot copy.
+export const core = { api: { ...api }, testing: { ...testing }, borrowed: { borrowThreads } };
 
 Object.assign(ownNames, api, testing, { core, hooked, importMetaFor, twinPool, viteImporterFor });

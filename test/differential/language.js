@@ -248,6 +248,7 @@ const { searchParams: query } = (globalThis[Symbol.for('address')] = new URL('ht
 const debug = debuglog('differential');
 const onlyOnce = new EventEmitter().once('ping', (list) => list.push(BASE));
 const metrics = channel('differential');
+const { stdout } = process;
 const loadedAt = performance.now();
 
 const pair = makeCounter();
@@ -360,7 +361,7 @@ export const blocks = {
   'what Node made': () => {
     const heard = [];
     for (let n = 0; n < 2; n++) onlyOnce.emit('ping', heard);
-    return [debug('unseen'), heard, metrics.hasSubscribers, performance.now() > loadedAt];
+    return [debug('unseen'), stdout.write(''), heard, metrics.hasSubscribers, performance.now() > loadedAt];
   },
   'an error subclass': throwing(() => {
     throw new ParseError('bad token', 3, { cause: new RangeError('inner') });
