@@ -16,7 +16,7 @@ export interface Runtime {
   evaluate?(code: string): unknown;
 }
 
-type Factory = (runtime: Runtime) => [home: { make(): object }, assign: (values: unknown[]) => void];
+type Factory = (runtime: Runtime) => Generator<{ make(): object }, void, unknown[]>;
 
 export interface Rebuilt {
   head: RecipeHead;
@@ -28,10 +28,39 @@ export interface Rebuilt {
   members?: [PropertyDescriptorMap, PropertyDescriptorMap];
 }
 
+interface Compiled {
+  head: RecipeHead;
+  code: string;
+  script?: Script;
+}
+
 export const rebuilt = new WeakMap<object, Rebuilt>();
 
-const compiled = new QuickLRU<string, { head: RecipeHead; code: string; factory?: Factory }>({ maxSize: 5000 });
+const compiled = new QuickLRU<string, Compiled>({ maxSize: 5000 });
 const unbound = (fn: unknown): unknown => fn;
+
+let factories = new WeakMap<Compiled, Factory>();
+
+/**
+ * V8 optimises best a function of which there is only one copy, while the copies from one factory share code that is
+ * already warm. After a long block, the first matters more.
+ */
+export function renewFactories(): void {
+  factories = new WeakMap();
+}
+
+function factoryOf(entry: Compiled): Factory {
+  if (!factories.has(entry)) {
+    const { script, line, column } = entry.head;
+    entry.script ??= new Script(entry.code, {
+      filename: script || '<anonymous>',
+      lineOffset: line,
+      columnOffset: column,
+    });
+    factories.set(entry, entry.script.runInThisContext() as Factory);
+  }
+  return factories.get(entry)!;
+}
 
 function compileWithin(type: object, code: string, { script, line, column }: RecipeHead): Factory {
   const { runtime } = rebuilt.get(type) ?? {};
@@ -70,19 +99,14 @@ export function rebuildFunction(
     );
   }
   const { head, code } = entry;
-  const factory = within
-    ? compileWithin(within, code, head)
-    : (entry.factory ??= new Script(code, {
-        filename: head.script || '<anonymous>',
-        lineOffset: head.line,
-        columnOffset: head.column,
-      }).runInThisContext() as Factory);
+  const factory = within ? compileWithin(within, code, head) : factoryOf(entry);
 
   const runtime: Runtime = { unbound, in: head.file === undefined ? undefined : importerFor(head.file) };
   if (head.kind === 'class') Object.assign(runtime, { Base: class {}, keys, branding: false });
-  const [outer, assign] = factory(runtime);
+  const scope = factory(runtime);
+  const outer = scope.next().value!;
   let fn = outer.make.call(receiver);
-  const record: Rebuilt = { head, runtime, home: outer, assign };
+  const record: Rebuilt = { head, runtime, home: outer, assign: (values) => scope.next(values) };
   if (head.kind === 'method') {
     const { value, get, set } = Object.values(Object.getOwnPropertyDescriptors((record.home = fn)))[0]!;
     fn = (value ?? get ?? set) as object;

@@ -10,7 +10,7 @@ export interface FactoryPlan {
 }
 
 export interface Factory {
-  /** `(runtime) => [home, assignVariables]`, where `home.make()` gives the function. */
+  /** A generator that takes the runtime, yields an object whose `make()` gives the function, and then takes the values. */
   code: string;
   /** How far the function's source stands from the start of `code`. They share their first line. */
   lead: number;
@@ -33,10 +33,14 @@ export function writeFactory(syntax: Syntax, { variables, cells, strict }: Facto
     for (const { start, end, role } of mentions) edits.push({ start, end, text: texts[role] });
   }
 
-  const names = variables.map(declared);
-  const declaration = names.length > 0 ? `var ${names.join()};` : '';
-  const head = `(function(${runtime}){${strict ? '"use strict";' : ''}${declaration}return[{make(){return`;
-  const assignments = names.map((name, index) => `${name}=${runtime}[${index}]`).join(';');
-  const code = `${head}${applyEdits(syntax.text, edits, runtime)}}},${runtime}=>{${assignments}}]})`;
+  // The generator pauses between making the function and declaring its variables. So they can be given values that do not
+  // exist yet, and still be constants, which V8 optimises far better.
+  const isAssigned = (name: string): boolean =>
+    !cells?.has(name) && syntax.free.some((free) => free.name === name && free.assigned);
+  const declarations = variables.map(
+    (name, index) => `${isAssigned(name) ? 'let' : 'const'} ${declared(name)}=${runtime}_[${index}];`,
+  );
+  const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return`;
+  const code = `${head}${applyEdits(syntax.text, edits, runtime)}}};${declarations.join('')}})`;
   return { code, lead: head.length + syntax.start };
 }

@@ -6,6 +6,7 @@ import { openBlockScope } from '../deadline/scope.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { Aftermath, Plain, Status, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
+import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import type { Line } from './line.ts';
@@ -15,6 +16,7 @@ import { runTicks } from './ticks.ts';
 
 /** With less time left than this, a call does not wait to see whether its handles close. */
 const SECOND_LOOK_MS = 5;
+const LONG_BLOCK_MS = 40;
 
 const { nextTick } = process;
 const turn = setImmediate;
@@ -105,6 +107,7 @@ export class Execution {
     const { status, parcel } = packAnswer(answer, this.ledger, this.#line.sharesMemory);
     this.#line.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
 
+    if (ranMs > LONG_BLOCK_MS) renewFactories();
     this.#installed?.removeGlobals?.();
     if (this.#request.program === Plain.BlockUsingEnvironment) restoreEnvironment();
     this.#ended(aftermath);

@@ -6,7 +6,7 @@ import type { Line } from './line.ts';
 import { Loader } from './loader.ts';
 
 const IDENTITY =
-  '{"kind":"arrow","script":"","line":0,"column":0}\n(() => [{ make: () => (value) => value }, () => {}])';
+  '{"kind":"arrow","script":"","line":0,"column":0}\n(function* () { yield { make: () => (value) => value }; })';
 
 const mute: Line = {
   sharesMemory: true,
