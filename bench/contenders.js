@@ -30,7 +30,13 @@ export const contenders = {
   async piscina(threads) {
     const { Piscina } = await import('piscina');
     return abortable(
-      new Piscina({ filename: workerFile('piscina'), minThreads: threads, maxThreads: threads, recordTiming: false }),
+      new Piscina({
+        filename: workerFile('piscina'),
+        name: 'increment',
+        minThreads: threads,
+        maxThreads: threads,
+        recordTiming: false,
+      }),
     );
   },
 

@@ -97,6 +97,24 @@ describe('threads', () => {
     expect(result).toEqual({ first: 'ERR_TIMEOUT', served: 'served', last: 'ERR_POOL_FULL', bounded: true });
   });
 
+  test('stopping one while it loads ES modules does not crash the caller', async () => {
+    const numbers = [...Array(40).keys()];
+    const files = {
+      ...Object.fromEntries(numbers.map((n) => [`node_modules/mixed/${n}.mjs`, `export default ${n};`])),
+      'node_modules/mixed/index.js': `for (const n of [${numbers}]) require('./' + n + '.mjs'); exports.answer = () => 42;`,
+    };
+    const program = `${PRELUDE}
+      import { answer } from 'mixed';
+      for (let round = 0; round < 40; round++) {
+        const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+        await strategy.warm();
+        await h.tryTimeout(60, () => answer(), { strategy, signal: AbortSignal.timeout(1 + (round % 15)) });
+        await strategy.close();
+      }
+      print('survived');`;
+    expect(await resultOf(program, { files, allowStderr: true })).toBe('survived');
+  });
+
   test('buffers are not counted against memoryMb', async () => {
     const program = `${PRELUDE} print(await h.timeout(60, () => Buffer.alloc(2 ** 27, 1).length, { strategy: h.createPool({ memoryMb: 32 }) }));`;
     expect(await resultOf(program)).toBe(2 ** 27);

@@ -17,6 +17,7 @@ export const Word = {
   Unread: 4,
   TapeLength: 5,
   MaySpin: 6,
+  Guard: 7,
 } as const;
 
 /** The shared numbers. The caller may move `EndsAt` at any time. `First` to `Third` are a request's or a reply's other fields. */

@@ -12,6 +12,7 @@ import {
   type ThreadPlug,
 } from '../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
+import { guardLoads } from '../pipe/load-guard.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
 import type { Line } from './line.ts';
@@ -36,6 +37,7 @@ export class ThreadLine implements Line {
   readonly #words: Int32Array;
   readonly #session: Session;
   readonly #spinner = new Spinner();
+  readonly #unguard: () => void;
   readonly #closed: (() => void) | undefined;
   #spinMs = 0;
   #notesRead = 0;
@@ -48,6 +50,7 @@ export class ThreadLine implements Line {
     this.#words = this.#mailbox.words;
     this.#closed = closed;
     this.#session = new Session(this);
+    this.#unguard = guardLoads(this.#words);
     holdProcess();
     this.resume();
   }
@@ -99,6 +102,7 @@ export class ThreadLine implements Line {
   }
 
   close(): void {
+    this.#unguard();
     this.#plug.port.close();
     releaseProcess();
     this.#closed?.();

@@ -1,5 +1,7 @@
 import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
+import { chores } from '../../base/alarms.ts';
+import { doom, LOAD_PATIENCE_MS } from '../../pipe/load-guard.ts';
 import { now } from '../../base/time.ts';
 import { Field, Mailbox, weightOf, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
@@ -15,6 +17,20 @@ export interface Thread {
   terminate(): void;
   /** Whether an idle thread is given back, and not terminated. */
   readonly isBorrowed: boolean;
+}
+
+const living = new Set<Int32Array>();
+let isWatchingExit = false;
+
+/** At exit Node terminates every thread, and a spare may be loading packages. */
+function watchExit(words: Int32Array): void {
+  living.add(words);
+  if (isWatchingExit) return;
+  isWatchingExit = true;
+  process.once('exit', () => {
+    const givesUpAt = now() + LOAD_PATIENCE_MS;
+    for (const each of living) doom(each, Math.max(givesUpAt - now(), 0));
+  });
 }
 
 export class ThreadLink implements Link {
@@ -41,11 +57,13 @@ export class ThreadLink implements Link {
     this.#port = port1;
     this.#listener = listener;
     this.#thread = start({ memory, callerBell: bell, port: port2 }, (error) => {
+      living.delete(this.#words);
       this.poll(Infinity);
       this.#close();
       listener.gone(error);
     });
     addSource(this);
+    watchExit(this.#words);
   }
 
   get id(): number | undefined {
@@ -136,7 +154,12 @@ export class ThreadLink implements Link {
   }
 
   kill(): void {
-    this.#thread.terminate();
+    const givesUpAt = now() + LOAD_PATIENCE_MS;
+    const terminate = (): void => {
+      if (doom(this.#words) || now() > givesUpAt) this.#thread.terminate();
+      else chores.after(2, terminate);
+    };
+    terminate();
     this.#close();
   }
 
