@@ -138,14 +138,18 @@ export function constructUpToFields(type: object, construct: () => unknown): obj
   })?.value;
 }
 
-/** The inspector's console may name private fields from outside their class. Returns whether all were set. */
+/**
+ * Code evaluated in a paused frame may name private fields from outside their class. So may the inspector's REPL mode, but
+ * that aborts the process if its promise is collected. Returns whether all were set.
+ */
 export function writePrivateFields(target: object, fields: [name: string, value: unknown][]): boolean {
-  const job = { target, values: fields.map(([, value]) => value), done: false };
-  box.value = job;
+  const job = { target, values: fields.map(([, value]) => value) };
   const assignments = fields.map(([name], index) => `${BOX}.value.target.${name} = ${BOX}.value.values[${index}];`);
-  evaluate(`${assignments.join('')}${BOX}.value.done = true`, { replMode: true, silent: true });
-  box.value = undefined;
-  return job.done;
+  const written = pauseIn(canary, canary, (frame) => {
+    box.value = job;
+    return evaluateIn(frame, `${assignments.join('')}true`);
+  });
+  return written?.value === true;
 }
 
 const cells = new WeakMap<object, Map<string, object | undefined>>();
