@@ -20,6 +20,17 @@ describe.each(Object.keys(tables))('%s', (table) => {
   });
 });
 
+test('a zod schema works in a worker in which zod has built nothing yet', async () => {
+  const program = `
+    import { createPool, timeout } from 'hardstop';
+    import { z } from 'zod';
+    const schema = z.object({ tags: z.array(z.string()) });
+    const results = [];
+    for (let worker = 0; worker < 2; worker++) results.push(await timeout(60, () => schema.parse({ tags: ['a'] }), { strategy: createPool() }));
+    console.log(JSON.stringify(results));`;
+  expect(await resultOf(program)).toEqual([{ tags: ['a'] }, { tags: ['a'] }]);
+});
+
 test('the comparison notices a different answer', async () => {
   await expect(compare(() => Math.random())).rejects.toThrow(/deep-equal/);
 });

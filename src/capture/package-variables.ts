@@ -5,6 +5,7 @@ import { sourceOf } from '../syntax/analyse.ts';
 import type { Package } from './packages.ts';
 import type { Packing } from './packing.ts';
 import { copyWholePackage, loadedPackage, locatorFor } from './reference-writer.ts';
+import { referenceTo } from './references.ts';
 import { findSharers } from './sharing.ts';
 import { readFunction, siteOf } from './sites.ts';
 import { slotOf, type Binding, type CopiedFunction } from './variables.ts';
@@ -21,6 +22,8 @@ function remembered<K extends object, V>(cache: WeakMap<K, Map<string, V>>, hold
   return known.get(key)!;
 }
 
+const surestFirst = (one: object, other: object): number => referenceTo(one)!.rank - referenceTo(other)!.rank;
+
 function findWitness(packing: Packing, owner: Package, copied: CopiedFunction, binding: Binding): Witness {
   const { script } = copied.site;
   const { name, depth, value } = binding;
@@ -29,7 +32,9 @@ function findWitness(packing: Packing, owner: Package, copied: CopiedFunction, b
     return site?.script.id === script.id && (site.syntax?.free.some((free) => free.name === name) ?? false);
   };
   let witness: Witness = 'none';
-  for (const fn of remembered(namers, owner, `${script.id}:${name}`, () => owner.functions.filter(names))) {
+  for (const fn of remembered(namers, owner, `${script.id}:${name}`, () =>
+    owner.functions.filter(names).sort(surestFirst),
+  )) {
     const { site, scopes } = readFunction(fn)!;
     const index = findScope(scopes, name);
     if (index < 0 || scopes.length - 1 - index !== depth || !Object.is(readVariable(scopes[index]!, name), value))
@@ -52,7 +57,8 @@ export function findPackageCell(packing: Packing, copied: CopiedFunction, bindin
   const owner = packing.options.purpose === 'call' ? loadedPackage(packing, site) : undefined;
   if (!owner?.shares(site.script, name) || !site.mayReassign(name)) return undefined;
   const witness = remembered(witnesses, fn, name, () => findWitness(packing, owner, copied, binding));
-  if (witness === 'unknown') copyWholePackage(packing, site);
+  // A witness that a worker has turned out to lack is copied from then on, and can open nothing.
+  if (witness === 'unknown' || (witness !== 'none' && !locatorFor(packing, witness))) copyWholePackage(packing, site);
   if (typeof witness === 'string') return undefined;
 
   const { packageCells } = packing.variables;

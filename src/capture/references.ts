@@ -17,8 +17,9 @@ export interface Reference {
   locator?: string | null;
 }
 
-/** `State` is whatever lies within one of a package's objects, and so may have been put there after loading. */
-const Rank = { Builtin: 0, Export: 1, Variable: 2, State: 3 } as const;
+const Rank = { Builtin: 0, Export: 1, Variable: 2 } as const;
+/** For each step into one of a package's objects, since what is there may have been put there after loading. */
+const STATE_PENALTY = 2;
 
 const MOST_DEPTH = 5;
 const MOST_KEYS = 5000;
@@ -120,7 +121,10 @@ export function explore(finds: Find[], { follows, onNew }: Exploration): void {
       if (!isObject(next) && typeof next !== 'symbol') return;
       finds.push({
         value: next,
-        reference: { ...stepFrom(reference, step), rank: isState && step !== null ? Rank.State : reference.rank },
+        reference: {
+          ...stepFrom(reference, step),
+          rank: isState && step !== null ? reference.rank + STATE_PENALTY : reference.rank,
+        },
         depth: step === 'default' && depth === 0 ? 0 : depth + 1,
       });
     };
