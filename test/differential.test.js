@@ -26,9 +26,9 @@ test('a zod schema works in a worker in which zod has built nothing yet', async 
     import { z } from 'zod';
     const schema = z.object({ tags: z.array(z.string()) });
     const results = [];
-    for (let worker = 0; worker < 2; worker++) results.push(await timeout(60, () => schema.parse({ tags: ['a'] }), { strategy: createPool() }));
+    for (let worker = 0; worker < 2; worker++) results.push(await timeout(60, () => schema.safeParse({ tags: [1] }).error.issues[0].message, { strategy: createPool() }));
     console.log(JSON.stringify(results));`;
-  expect(await resultOf(program)).toEqual([{ tags: ['a'] }, { tags: ['a'] }]);
+  expect(await resultOf(program)).toEqual(Array(2).fill('Invalid input: expected string, received number'));
 });
 
 test('the comparison notices a different answer', async () => {

@@ -13,6 +13,7 @@ import {
   explore,
   isModuleLike,
   rootReference,
+  locatorOf,
   ownValue,
   referenceTo,
   rootOf,
@@ -20,6 +21,8 @@ import {
   type Find,
   type Reference,
 } from './references.ts';
+
+const MOST_SETTINGS = 32;
 
 const packages = new Map<string, Package>();
 
@@ -64,6 +67,8 @@ export class Package {
   readonly folder: string;
   /** Its weak collections, which may hold the private state of objects that it made. */
   readonly weak: object[] = [];
+  /** Small plain objects that it exports, where it may keep settings that it fills in when it makes its first object. */
+  readonly settings: object[] = [];
   /** Its functions that cross by reference. */
   readonly functions: object[] = [];
   readonly #indexed = new Set<number>();
@@ -161,6 +166,7 @@ export class Package {
       onNew: (value) => {
         if (typeof value === 'function' && !types.isProxy(value)) this.functions.push(value);
         else if (types.isWeakMap(value) || types.isWeakSet(value)) this.weak.push(value);
+        else if (this.settings.length < MOST_SETTINGS && mayHoldSettings(value)) this.settings.push(value);
       },
     });
   }
@@ -172,6 +178,14 @@ function firstFunctionsOf(exports: unknown): object[] {
     types.isModuleNamespaceObject(exports) ? Reflect.get(exports, key) : ownValue(exports, key),
   );
   return [exports, ...members].filter((value) => typeof value === 'function').slice(0, 2);
+}
+
+function mayHoldSettings(value: unknown): value is object {
+  if (typeof value !== 'object' || !value || types.isProxy(value) || isModuleLike(value)) return false;
+  const { steps } = locatorOf(referenceTo(value)!);
+  const isNamedExport = steps.length === 1 && typeof steps[0] === 'string' && steps[0] !== 'default';
+  const isPlain = Object.getPrototypeOf(value) === Object.prototype && Object.isExtensible(value);
+  return isNamedExport && isPlain && Object.keys(value).length <= MOST_SETTINGS;
 }
 
 function exportsOf(script: Script): unknown {

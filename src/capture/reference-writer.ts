@@ -67,7 +67,12 @@ export function loadedPackage(packing: Packing, site: Site): Package | undefined
  */
 export function studyPackage(packing: Packing, owner: Package, site?: Site): void {
   if (owner.indexExports(site?.script) || owner.indexScopes()) throw RESTART;
-  if (packing.meet(owner)) for (const collection of owner.weak) packing.followWeak(collection);
+  if (!packing.meet(owner)) return;
+  for (const collection of owner.weak) packing.followWeak(collection);
+  for (const settings of packing.options.purpose === 'call' ? owner.settings : []) {
+    const locator = locatorFor(packing, settings);
+    if (locator) expect(packing, settings, locator);
+  }
 }
 
 /** The last resort for a package whose objects cannot work with its loaded code: all of it is copied, and so agrees. */
