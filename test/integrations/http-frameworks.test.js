@@ -204,8 +204,11 @@ describe('a stream that is sent after the 503 is destroyed', () => {
   test('in a pipeline', async () => {
     const [proceed, ended, stream] = [deferred(), deferred(), new PassThrough()];
     const handler = ({ res }) => proceed.promise.then(() => pipeline(stream, res)).catch(ended.resolve);
-    await late(await servers.express({ serviceTimeout: 0.5 }, handler), proceed, stream);
-    expect(await ended.promise).toBeInstanceOf(Error);
+    expect((await ask(await servers.express({ serviceTimeout: 0.5 }, handler))).status).toBe(503);
+    proceed.resolve();
+    // From Node 24 on, a pipeline refuses a closed response before it touches its source.
+    const { code } = await ended.promise;
+    expect(stream.destroyed || code === 'ERR_STREAM_UNABLE_TO_PIPE').toBe(true);
   });
 
   test("as Fastify's payload", async () => {
