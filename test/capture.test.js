@@ -318,7 +318,7 @@ describe('size', () => {
       import { timeout } from 'hardstop';
       const rows = Array.from({ length: 1_500_000 }, (_, id) => ({ id }));
       console.log(JSON.stringify(await timeout(60, () => rows.length).catch((error) => error.message)));`;
-    expect(await resultOf(program, { flags: ['--max-old-space-size=128', '--max-semi-space-size=16'] })).toMatch(
+    expect(await resultOf(program, { flags: ['--max-old-space-size=128'] })).toMatch(
       /too much to copy\n.*block → rows/,
     );
   });

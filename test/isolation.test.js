@@ -3,20 +3,9 @@ import { existsSync, readFileSync } from 'node:fs';
 import { timeout } from 'hardstop';
 import { describe, expect, test } from 'vitest';
 import { LONG, until } from './support/blocks.js';
+import { PRELUDE } from './support/prelude.js';
 import { resultOf, runScript } from './support/scripts.js';
 
-const PRELUDE = `
-  import * as h from 'hardstop';
-  import { collectEvents } from 'hardstop/testing';
-  import { execSync, spawn } from 'node:child_process';
-  import { pbkdf2Sync } from 'node:crypto';
-  import fs from 'node:fs';
-  const spin = () => { for (;;); };
-  const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-  const until = async (condition) => { while (!condition()) await pause(5); };
-  const print = (value) => console.log(JSON.stringify(value));
-  const codeOf = (call) => call.then(() => 'ok', (error) => error.code);
-`;
 const onLinux = test.runIf(process.platform === 'linux');
 
 /** An orphan is reaped by the system's first process, which in a container may never do it. */

@@ -1,3 +1,4 @@
+import { hasHeapRoom } from '../base/heap.ts';
 import type { Packing } from './packing.ts';
 import type { Key } from './trail.ts';
 
@@ -6,8 +7,6 @@ const MOST_OBJECTS = 5_000_000;
 const MOST_VALUES = 50_000_000;
 const MOST_CHARACTERS = 1_000_000_000;
 
-/** The part of the heap's limit that holds only young objects. */
-const YOUNG_BYTES = 48 * 2 ** 20;
 /** What the tape and the table of ids take at the moment when they grow. */
 const BYTES_A_VALUE = 20;
 const BYTES_AN_OBJECT = 80;
@@ -17,11 +16,8 @@ function excess({ values, tape, characters }: Packing, coming: number): string |
   if (values.length > MOST_OBJECTS) return `more than ${count(MOST_OBJECTS)} objects`;
   if (tape.length + coming > MOST_VALUES) return `more than ${count(MOST_VALUES)} values`;
   if (characters > MOST_CHARACTERS) return `more than ${count(MOST_CHARACTERS)} characters`;
-  const heap = process.getBuiltinModule('node:v8').getHeapStatistics();
-  const needed = heap.used_heap_size + (tape.length + coming) * BYTES_A_VALUE + values.length * BYTES_AN_OBJECT;
-  return needed > heap.heap_size_limit - Math.min(YOUNG_BYTES, heap.heap_size_limit / 2)
-    ? 'more than the heap has room for'
-    : undefined;
+  const needed = (tape.length + coming) * BYTES_A_VALUE + values.length * BYTES_AN_OBJECT;
+  return hasHeapRoom(needed) ? undefined : 'more than the heap has room for';
 }
 
 /** Fails if the snapshot, with `coming` more values, is past the limits. */

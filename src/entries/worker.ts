@@ -1,5 +1,5 @@
 // The top of the worker's script.
-import type { Boot } from '../pipe/boot.ts';
+import { setWorkerDepth, type Boot } from '../pipe/boot.ts';
 import { ProcessLine } from '../worker/process-line.ts';
 import { removeScriptGlobals } from '../worker/surroundings.ts';
 import { ThreadLine } from '../worker/thread-line.ts';
@@ -13,6 +13,7 @@ export function boot(options: Boot): unknown {
   if (options.role === 'watchdog') return startWatchdog(options);
   Object.defineProperty(globalThis, Symbol.for(CORE_KEY), { value: core, configurable: true });
   if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadLine(options.plug, resolve));
+  setWorkerDepth(options.depth);
   removeScriptGlobals();
   return options.role === 'process' ? new ProcessLine(options.memoryMb) : new ThreadLine(options.plug);
 }

@@ -13,7 +13,28 @@ export interface WatchdogBoot {
 
 /** What a fresh copy of the library is to become. */
 export type Boot =
-  { role: 'thread' | 'borrowed'; plug: ThreadPlug } | { role: 'process'; memoryMb: number | undefined } | WatchdogBoot;
+  | { role: 'thread' | 'borrowed'; plug: ThreadPlug; depth?: number }
+  | { role: 'process'; memoryMb: number | undefined; depth: number }
+  | WatchdogBoot;
+
+/** On the global object, since a worker may hold more than one copy of the library. */
+const DEPTH = Symbol.for('hardstop.depth');
+
+/** A child process's only argument, until it has booted. */
+export const PROCESS_MARK = 'hardstop-worker';
+
+/** How many workers lie between this thread and the host, itself included. */
+export const workerDepth = (): number => (Reflect.get(globalThis, DEPTH) as number | undefined) ?? 0;
+
+export function setWorkerDepth(value: number | undefined): void {
+  Object.defineProperty(globalThis, DEPTH, { value, configurable: true });
+}
+
+/** Whether this is a worker that is still running the application's preloads. */
+export function isPreloading(): boolean {
+  const data = process.getBuiltinModule('node:worker_threads').workerData as { boot?: Boot } | null;
+  return workerDepth() === 0 && (data?.boot?.role === 'thread' || process.argv.at(-1) === PROCESS_MARK);
+}
 
 /** An expression that evaluates the worker's script, held in `source`, and gives its `boot` function. */
 export const LOAD_WORKER = `process.getBuiltinModule('node:vm').runInThisContext(source, '${WORKER_SCRIPT}')(source)`;

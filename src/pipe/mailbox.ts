@@ -18,10 +18,14 @@ export const Word = {
   TapeLength: 5,
   MaySpin: 6,
   Guard: 7,
+  ThreadId: 8,
+  /** Counts the turns of a doomed thread's event loop. */
+  Beats: 9,
+  CutSent: 10,
 } as const;
 
 /** The shared numbers. The caller may move `EndsAt` at any time. `First` to `Third` are a request's or a reply's other fields. */
-export const Field = { StartedAt: 4, First: 5, Second: 6, Third: 7, EndsAt: 8 } as const;
+export const Field = { StartedAt: 6, First: 7, Second: 8, Third: 9, EndsAt: 10 } as const;
 
 /** What a thread needs to reach its caller. */
 export interface ThreadPlug {
@@ -44,7 +48,7 @@ export function weightOf(note: NoteFromWorker | TapeNote): number {
   return note.type === 'output' ? note.data.length + 128 : note.type === 'remote' ? 256 : 0;
 }
 
-const HEAD_BYTES = 80;
+const HEAD_BYTES = 96;
 const SLOTS = 2048;
 const TEXT_BYTES = 96 * 1024;
 /** Up to this length, a loop beats a call into Node. */
@@ -66,7 +70,7 @@ export class Mailbox {
   }
 
   constructor(memory: SharedArrayBuffer) {
-    this.words = new Int32Array(memory, 0, 8);
+    this.words = new Int32Array(memory, 0, 12);
     this.fields = new Float64Array(memory, 0, HEAD_BYTES / 8);
     this.#slots = new Float64Array(memory, HEAD_BYTES, 2 * SLOTS);
     this.#bytes = Buffer.from(memory, HEAD_BYTES + 16 * SLOTS);

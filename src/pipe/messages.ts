@@ -61,7 +61,7 @@ export interface Output {
 }
 
 export type NoteToWorker =
-  | { type: 'setup'; tape: Tape | undefined; argv: string[] }
+  | { type: 'setup'; tape: Tape | undefined; argv: string[]; reportsHeap: boolean }
   | { type: 'program'; id: number; tape: Tape }
   /** Get ready for calls that are likely to come: load these, and rebuild the programs that have been sent. */
   | { type: 'preload'; locators: string[] }
@@ -71,12 +71,16 @@ export type NoteToWorker =
   | { type: 'checkpoints'; only: readonly string[] | undefined; exclude: readonly string[] | undefined }
   /** The running call's deadline has moved. */
   | { type: 'moved'; endsAt: number }
+  /** Stop the block for good, and let the addons' jobs end. */
+  | { type: 'windDown' }
   | { type: 'quit' }
   | SupplyMessage
   | RemoteMessage;
 
 export type NoteFromWorker =
-  | { type: 'ready' }
+  | { type: 'ready'; heapLimit: number | undefined }
+  /** The next tape needs this much of the caller's heap. */
+  | { type: 'size'; bytes: number }
   /** What the last call left behind has ended. */
   | { type: 'drained' }
   /** It failed outside any call. The tape holds the cause. */
@@ -88,6 +92,9 @@ export type NoteFromWorker =
 /** Between processes, these say what threads read from shared memory. Each message carries its sender's clock. */
 export type FrameFromChild = (NoteFromWorker | Reply | { type: 'started' } | { type: 'finished' }) & { at: number };
 export type FrameToChild = (NoteToWorker | Request) & { at: number };
+
+/** A supervisor sends these to the host and its workers alike. Workers ignore them: they end when their host does. */
+export const SHUTDOWN_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 
 /** A child process's private file descriptors. Its default channel is left to the block. */
 export const ChildFd = { In: 3, Out: 4, Watchdog: 5 } as const;

@@ -17,6 +17,13 @@ export function takeTouch(): CaptureError | undefined {
   return touch;
 }
 
+/** The way out, if `error` says that an addon was built to run in a process's main thread only. */
+export function addonAdvice(error: unknown): string | undefined {
+  return error instanceof Error && error.message.includes('did not self-register')
+    ? "This addon cannot be loaded in a thread. Pass { strategy: 'process' }."
+    : undefined;
+}
+
 export const refusalError = ({ message, path }: Refusal): CaptureError => new CaptureError(message, { path });
 
 export function touch(refusal: Refusal): never {

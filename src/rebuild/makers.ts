@@ -8,7 +8,7 @@ import { deadlineOf } from '../deadline/deadline.ts';
 import { importSync, nodeModule } from '../inspect/modules.ts';
 import { openVariable } from '../inspect/pause.ts';
 import { kinds } from '../pipe/kinds.ts';
-import { refusals, standIn } from '../pipe/stand-in.ts';
+import { addonAdvice, refusals, standIn } from '../pipe/stand-in.ts';
 import type { Locator } from '../pipe/tape.ts';
 import { rebuildFunction, rebuilt } from './functions.ts';
 import { makeBranded } from './private-members.ts';
@@ -36,19 +36,20 @@ function remade(callable: boolean, maker: AnyFunction, parts: unknown[]): object
 
 function reference({ options: { needs } }: Unpacking, locator: string, type: string): unknown {
   let problem = 'which it does not have when it is loaded afresh';
+  let advice = "Repeat what put it there (a plugin, a setting) in a pool's setup, or make it inside the block.";
   try {
     const value = resolveReference(locator);
     if (typeof value === type && value !== null) return value;
     if (needs) (needs.missing ??= []).push(locator);
   } catch (error) {
-    problem = `whose module threw ${error instanceof Error ? String(error) : show(error)}`;
+    problem = `whose module threw ${error instanceof Error ? String(error).replace(`\n${addonAdvice(error)}`, '') : show(error)}`;
+    advice = addonAdvice(error) ?? advice;
   }
   const { module, steps } = JSON.parse(locator) as Locator;
   const path = [
     module || 'globalThis',
     ...steps.map((step) => (typeof step === 'string' ? step : (step?.variable ?? '__proto__'))),
   ].join(' → ');
-  const advice = "Repeat what put it there (a plugin, a setting) in a pool's setup, or make it inside the block.";
   const message = `the block uses a value of a package or of Node that cannot be loaded in the worker\n  ${path}, ${problem}\n${advice}`;
   return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
 }

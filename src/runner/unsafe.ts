@@ -1,3 +1,4 @@
+import type { Session } from 'node:inspector';
 import { types } from 'node:util';
 import { createContext, Script } from 'node:vm';
 import {
@@ -27,10 +28,39 @@ const SYNCHRONOUS =
   'synchronous, since only synchronous code can be cut off on this thread (use timeout() for async code)';
 /** The longest limit that `node:vm` takes: 49 days. */
 const LONGEST_MS = 2 ** 32 - 1;
+const TIMER_SLACK_MS = 3;
 const FINISHED: Attempt = { startedAt: undefined, stop() {} };
 
 let hasWarned = false;
 let sandbox: { script: Script; context: { run: (() => void) | undefined } } | undefined;
+
+/** When the soonest of the calls around this one is cut off. Node starts its timer between two of our looks at the clock. */
+let enclosingCut = { earliest: Infinity, latest: Infinity };
+let inspector: Session | undefined;
+
+/**
+ * Node ends a cut by cancelling the thread's termination, and so also one that an enclosing call had begun in the same
+ * moment. That call's timer does not fire twice, so if the thread is still here after it, the termination is begun again.
+ */
+function resumeEnclosingCut(): void {
+  if (now() < enclosingCut.earliest - TIMER_SLACK_MS) return;
+  while (now() < enclosingCut.latest + TIMER_SLACK_MS);
+  try {
+    (inspector = new (process.getBuiltinModule('node:inspector').Session)()).connect();
+  } catch {
+    return void (inspector = undefined);
+  }
+  inspector.post('Runtime.terminateExecution');
+  for (const until = now() + TIMER_SLACK_MS; now() < until;);
+}
+
+/** The inspector takes no second request until it has seen an evaluation of its own terminated. */
+function settleInspector(): void {
+  const session = inspector;
+  inspector = undefined;
+  session?.post('Runtime.evaluate', { expression: 'for (;;);', timeout: 0 }, () => undefined);
+  session?.disconnect();
+}
 
 function runCutOff({ task, limitMs, deadline }: Job): Ending {
   const { script, context } = (sandbox ??= {
@@ -42,8 +72,13 @@ function runCutOff({ task, limitMs, deadline }: Job): Ending {
   const restoreScope = markScope();
   const startedAt = now();
   let ending: Ending | undefined;
+  // Its timer counts from the last whole millisecond, so one more keeps it from being early.
+  const timeout = Math.ceil(allowedMs) + 1;
+  const outerCut = enclosingCut;
+  const hasTimer = timeout < LONGEST_MS && startedAt + timeout < outerCut.earliest;
   // The block's errors stay inside, so that only the cut reaches the `catch`.
   context.run = () => {
+    if (hasTimer) enclosingCut = { earliest: startedAt + timeout, latest: now() + timeout };
     try {
       ending = { kind: 'value', value: task.runHere(), ranMs: now() - startedAt };
     } catch (value) {
@@ -51,13 +86,16 @@ function runCutOff({ task, limitMs, deadline }: Job): Ending {
     }
   };
   try {
-    // Its timer counts from the last whole millisecond, so one more keeps it from being early.
-    script.runInContext(context, allowedMs < LONGEST_MS - 2 ? { timeout: Math.ceil(allowedMs) + 1 } : undefined);
+    script.runInContext(context, hasTimer ? { timeout } : undefined);
   } catch (error) {
     if (!isObject(error) || (error as { code?: string }).code !== 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw error;
     restoreScope();
+    enclosingCut = outerCut;
+    settleInspector();
+    resumeEnclosingCut();
   } finally {
     context.run = undefined;
+    enclosingCut = outerCut;
   }
   if (ending && ending.ranMs < allowedMs) return ending;
   const by = remainingMs < limitMs ? 'deadline' : 'limit';

@@ -9,7 +9,7 @@ import { takeTouch } from '../pipe/stand-in.ts';
 import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
-import type { Line } from './line.ts';
+import { announceSize, type Line } from './line.ts';
 import type { Installed } from './loader.ts';
 import { restoreEnvironment } from './surroundings.ts';
 import { runTicks } from './ticks.ts';
@@ -105,6 +105,7 @@ export class Execution {
 
     const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
     const { status, parcel } = packAnswer(answer, this.ledger, this.#line.sharesMemory);
+    announceSize(this.#line, parcel.tape);
     this.#line.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
 
     if (ranMs > LONG_BLOCK_MS) renewFactories();

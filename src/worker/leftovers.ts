@@ -69,7 +69,11 @@ export function markOwnResources(): void {
   own = process.getActiveResourcesInfo();
 }
 
-/** Jobs of `crypto` and `zlib` are listed nowhere. */
+export function noteAddon(): void {
+  usesThreadPool = true;
+}
+
+/** Jobs of `crypto`, `zlib` and addons are listed nowhere. */
 export function mayHideWork(): boolean {
   for (; loadsSeen < loaded.length; loadsSeen++)
     usesThreadPool ||= /^Internal Binding (crypto|zlib)$/.test(loaded[loadsSeen]!);

@@ -1,4 +1,6 @@
 import type { NoteFromWorker, Reply } from '../pipe/messages.ts';
+import { sizeToAnnounce } from '../pipe/tape-size.ts';
+import type { Tape } from '../pipe/tape.ts';
 
 /** A worker's way back to its caller. */
 export interface Line {
@@ -17,6 +19,12 @@ export interface Line {
   reply(reply: Reply, movable: ArrayBuffer[]): void;
   /** Called when a call that had to wait for the event loop has ended. */
   resume(): void;
-  /** Gives a borrowed thread back. */
+  /** Ends the worker, with its `exit` handlers, or gives a borrowed thread back. */
   close(): void;
+}
+
+/** Lets the caller refuse a tape that it has no room for, before it has read it. */
+export function announceSize(line: Line, tape: Tape): void {
+  const bytes = sizeToAnnounce(tape);
+  if (bytes) line.send({ type: 'size', bytes });
 }

@@ -2,25 +2,42 @@ import { writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { Worker } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
+import { collectGarbage } from '../base/heap.ts';
 import { now } from '../base/time.ts';
 import { THREAD_BOOT, type Boot } from '../pipe/boot.ts';
 import { readFrames, toFrame } from '../pipe/frames.ts';
-import { ChildFd, type FrameFromChild, type FrameToChild, type NoteFromWorker, type Reply } from '../pipe/messages.ts';
+import {
+  ChildFd,
+  SHUTDOWN_SIGNALS,
+  type FrameFromChild,
+  type FrameToChild,
+  type NoteFromWorker,
+  type Reply,
+} from '../pipe/messages.ts';
 import type { Line } from './line.ts';
 import { Session } from './session.ts';
 import { killOwnGroup } from './watchdog.ts';
 
 /** V8 is in no hurry to free dead buffers, and one call's garbage must not count against the next. */
 function memoryTidier(memoryMb: number): () => void {
-  process.getBuiltinModule('node:v8').setFlagsFromString('--expose-gc');
-  const collect = process.getBuiltinModule('node:vm').runInNewContext('gc') as () => void;
   let tidy = process.memoryUsage.rss();
   return () => {
     if (process.memoryUsage.rss() - tidy < (memoryMb * 2 ** 20) / 4) return;
     // The second run waits for the first to have freed its buffers.
-    collect();
-    collect();
+    collectGarbage();
+    collectGarbage();
     tidy = process.memoryUsage.rss();
+  };
+}
+
+/** A block that signals its own process still means it. */
+function ignoreShutdownSignals(): void {
+  const ignore = (): void => undefined;
+  for (const signal of SHUTDOWN_SIGNALS) process.on(signal, ignore);
+  const { kill } = process;
+  process.kill = (pid, signal = 'SIGTERM') => {
+    if (pid === process.pid) process.off(signal as NodeJS.Signals, ignore);
+    return kill.call(process, pid, signal);
   };
 }
 
@@ -37,6 +54,7 @@ export class ProcessLine implements Line {
 
   constructor(memoryMb: number | undefined) {
     if (memoryMb !== undefined) this.#tidyMemory = memoryTidier(memoryMb);
+    ignoreShutdownSignals();
     const session = new Session(this);
     // A time that the block has captured must mean the same here.
     performance.now = () => now() - this.clockShift;
@@ -96,7 +114,7 @@ export class ProcessLine implements Line {
   resume(): void {}
 
   close(): void {
-    killOwnGroup();
+    process.exit();
   }
 
   #setBusy(busy: number): void {

@@ -3,7 +3,7 @@ import type { Ledger } from '../pipe/ledger.ts';
 import type { RemoteMessage } from '../pipe/messages.ts';
 import { callRemote, forwarding, registerRemote } from '../pipe/remote.ts';
 import { Unpacking } from '../rebuild/unpack.ts';
-import type { Line } from './line.ts';
+import { announceSize, type Line } from './line.ts';
 
 /** The worker's ends of `remote()` stand-ins. They speak through whichever call is running. */
 export class Remotes {
@@ -24,6 +24,7 @@ export class Remotes {
       const options = { purpose: 'result', known: call.ledger, sharesMemory: this.#line.sharesMemory } as const;
       const { tape, movable } = pack([message], () => ({ variable: 'remote call' }), options);
       this.#waiting.set(id, receive);
+      announceSize(this.#line, tape);
       this.#line.send({ type: 'remote', id, tape }, movable);
     });
     registerRemote(proxy, forwarding(proxy));

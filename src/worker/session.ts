@@ -10,6 +10,7 @@ import { Completion, supplyFor } from '../rebuild/completion.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
 import { Execution } from './execution.ts';
+import { refuseInput } from './input.ts';
 import { findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
 import type { Line } from './line.ts';
 import { Loader } from './loader.ts';
@@ -49,7 +50,7 @@ export class Session {
       unhandledRejection: (error: unknown) => this.#die(crashError('an unhandled rejection', error)),
       exit: (code: number) => this.#die(exitError(code)),
     };
-    this.#undo = [watchTimers(), relayOutput((output) => line.send(output))];
+    this.#undo = [watchTimers(), refuseInput(line.sharesMemory), relayOutput((output) => line.send(output))];
     for (const [event, guard] of Object.entries(guards)) {
       process.on(event, guard as () => void);
       this.#undo.push(() => process.off(event, guard));
@@ -60,7 +61,7 @@ export class Session {
     switch (note.type) {
       case 'setup':
         process.argv = note.argv;
-        return void this.#setUp(note.tape);
+        return void this.#setUp(note.tape, note.reportsHeap);
       case 'program':
         return void this.#loader.programs.set(note.id, note.tape);
       case 'preload':
@@ -83,9 +84,13 @@ export class Session {
         return this.#completion.supplied(note.tape);
       case 'quit':
         this.state = 'dead';
-        for (const undo of this.#undo) undo();
         return this.#line.close();
     }
+  }
+
+  /** Leaves a borrowed thread as it was found. */
+  undo(): void {
+    for (const undo of this.#undo) undo();
   }
 
   run(request: Request): void {
@@ -125,7 +130,7 @@ export class Session {
     });
   }
 
-  async #setUp(tape: Tape | undefined): Promise<void> {
+  async #setUp(tape: Tape | undefined, reportsHeap: boolean): Promise<void> {
     markOwnResources();
     try {
       if (tape) {
@@ -145,7 +150,8 @@ export class Session {
     }
     if (this.state !== 'starting') return;
     this.state = 'idle';
-    this.#line.send({ type: 'ready' });
+    const heapLimit = reportsHeap ? process.getBuiltinModule('node:v8').getHeapStatistics().heap_size_limit : undefined;
+    this.#line.send({ type: 'ready', heapLimit });
   }
 
   #die(error: unknown): void {

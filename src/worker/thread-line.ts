@@ -12,12 +12,13 @@ import {
   type ThreadPlug,
 } from '../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
-import { guardLoads } from '../pipe/load-guard.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
+import { guardAddons, guardLoads } from './hazards.ts';
 import type { Line } from './line.ts';
 import { rehearse } from './rehearsal.ts';
 import { Session } from './session.ts';
+import { WindDown } from './wind-down.ts';
 
 /** How long the next request is watched for. After a block, the caller may be capturing its next closure. */
 const SPIN_MS = { afterProgram: 0.08, afterBlock: 0.3 };
@@ -37,7 +38,8 @@ export class ThreadLine implements Line {
   readonly #words: Int32Array;
   readonly #session: Session;
   readonly #spinner = new Spinner();
-  readonly #unguard: () => void;
+  readonly #windDown: WindDown;
+  readonly #unguard: (() => void)[];
   readonly #closed: (() => void) | undefined;
   #spinMs = 0;
   #notesRead = 0;
@@ -50,7 +52,11 @@ export class ThreadLine implements Line {
     this.#words = this.#mailbox.words;
     this.#closed = closed;
     this.#session = new Session(this);
-    this.#unguard = guardLoads(this.#words);
+    this.#unguard = [guardLoads(this.#words), guardAddons(this.#words)];
+    this.#windDown = new WindDown(this.#words, () => {
+      this.#session.state = 'dead';
+      this.holdLoop(false);
+    });
     holdProcess();
     this.resume();
   }
@@ -102,10 +108,13 @@ export class ThreadLine implements Line {
   }
 
   close(): void {
-    this.#unguard();
+    if (!this.#closed) process.exit();
+    this.#session.undo();
+    this.#windDown.undo();
+    for (const undo of this.#unguard) undo();
     this.#plug.port.close();
     releaseProcess();
-    this.#closed?.();
+    this.#closed();
   }
 
   #move(from: number, to: number): boolean {
@@ -138,6 +147,7 @@ export class ThreadLine implements Line {
     ) {
       const note = receiveMessageOnPort(this.#plug.port)?.message as NoteToWorker | TapeNote | undefined;
       if (note?.type === 'tape') this.#portTape = note.tape;
+      else if (note?.type === 'windDown') this.#windDown.begin();
       else if (note) this.#session.note(note);
     }
     if (!hasRequest || this.#session.state !== 'idle' || !this.#move(State.Sent, State.Loading)) return;

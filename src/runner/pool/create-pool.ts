@@ -11,6 +11,7 @@ import {
 import { madeBy } from '../../base/made.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import { asStrategy, type Strategy } from '../strategy.ts';
+import { mustSkipPreloads } from './flags.ts';
 import type { Isolation } from './link.ts';
 import { Pool as PoolEngine } from './pool.ts';
 import { processes } from './processes.ts';
@@ -76,6 +77,7 @@ export function newPool(isolation: Isolation, options: PoolOptions = {}): PoolEn
     setup: options.setup,
     env: options.env && { ...options.env },
     execArgv: options.execArgv && [...options.execArgv],
+    skipsPreloads: mustSkipPreloads(),
   });
 }
 

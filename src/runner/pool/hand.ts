@@ -6,19 +6,31 @@ import { cleanWorkerStack } from '../../base/stacks.ts';
 import { detached, nextTurn } from '../../base/time.ts';
 import { packSupply } from '../../capture/pack.ts';
 import type { Countdown } from '../../deadline/countdown.ts';
-import { Aftermath, type Environment, type NoteFromWorker, type Output, type Reply } from '../../pipe/messages.ts';
+import {
+  Aftermath,
+  SHUTDOWN_SIGNALS,
+  type Environment,
+  type NoteFromWorker,
+  type Output,
+  type Reply,
+} from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
 import { Completion, supplyFor } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Program } from '../task.ts';
 import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
+import { warnIfUncapped } from './memory-cap.ts';
 import type { Trip } from './trip.ts';
 
 const START_LIMIT_MS = 30_000;
 /** How long what a block left behind may go on, and how long a kill may take before the worker counts as stuck. */
 const DRAIN_LIMIT_MS = 1000;
 const DEATH_LIMIT_MS = 1000;
+/** How long a retired worker's `exit` handlers may run. */
+const EXIT_LIMIT_MS = 1000;
 const SUPPLY_LIMIT_MS = 10_000;
+/** A worker that one of these ends while it starts says nothing about the next. */
+const SENT_FROM_OUTSIDE = new Set<string | undefined>(['SIGKILL', ...SHUTDOWN_SIGNALS]);
 
 /**
  *     starting → idle ⇄ busy → draining → idle
@@ -73,7 +85,8 @@ export class Hand implements LinkListener {
   constructor(owner: HandOwner, setup: Tape | undefined) {
     this.#owner = owner;
     this.link = detached(() => owner.isolation.launch(owner.settings, this));
-    this.link.post({ type: 'setup', tape: setup, argv: process.argv });
+    const reportsHeap = owner.isolation.sharesMemory && owner.settings.memoryMb !== undefined;
+    this.link.post({ type: 'setup', tape: setup, argv: process.argv, reportsHeap });
     if (owner.isolation.isBorrowed) return;
     this.#alarm = chores.after(START_LIMIT_MS, () =>
       this.link.flush(
@@ -114,6 +127,7 @@ export class Hand implements LinkListener {
 
   note(note: Exclude<NoteFromWorker, Output>): void {
     if (note.type === 'remote') return this.#trip?.remoteCalled(note);
+    if (note.type === 'size') return this.#trip?.checkRoom(note.bytes);
     if (note.type === 'supply') return this.#completion.supplied(note.tape);
     if (note.type === 'lack') {
       const options = { purpose: 'call', sharesMemory: this.#owner.isolation.sharesMemory } as const;
@@ -127,7 +141,10 @@ export class Hand implements LinkListener {
     }
     if (this.state !== (note.type === 'ready' ? 'starting' : 'draining')) return;
     this.#move('idle');
-    if (note.type === 'ready') this.#publish('started');
+    if (note.type === 'ready') {
+      if (note.heapLimit) warnIfUncapped(this.#owner.settings.memoryMb!, note.heapLimit);
+      this.#publish('started');
+    }
     this.#owner.balance();
   }
 
@@ -161,7 +178,7 @@ export class Hand implements LinkListener {
     if (this.#isAlive) this.#publish('exited', error.message);
     this.#trip?.lost(error);
     this.#move('gone');
-    if (state === 'starting') this.#owner.startFailed(startError(error), error.signal !== 'SIGKILL');
+    if (state === 'starting') this.#owner.startFailed(startError(error), !SENT_FROM_OUTSIDE.has(error.signal));
     this.#owner.balance();
   }
 
@@ -173,7 +190,7 @@ export class Hand implements LinkListener {
 
   retire(reason: string): void {
     if (!this.#isAlive) return;
-    if (this.state === 'draining') return this.kill(reason);
+    if (this.state === 'draining' && this.#owner.isolation.isBorrowed) return this.kill(reason);
     this.link.retire();
     this.#die('retired', reason);
   }
@@ -198,7 +215,10 @@ export class Hand implements LinkListener {
       this.#owner.balance();
     };
     // A caller that was busy or blocked may not have heard of the exit yet.
-    this.#alarm = chores.after(DEATH_LIMIT_MS, () => nextTurn(() => nextTurn(giveUp)));
+    const awaitDeath = (): Alarm =>
+      (this.#alarm = chores.after(DEATH_LIMIT_MS, () => nextTurn(() => nextTurn(giveUp))));
+    if (how === 'killed' || this.#owner.isolation.isBorrowed) awaitDeath();
+    else this.#alarm = chores.after(EXIT_LIMIT_MS, () => (this.link.kill(), awaitDeath()));
     this.#publish(how, reason);
     this.#owner.balance();
   }

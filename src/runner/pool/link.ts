@@ -25,7 +25,7 @@ export interface Link {
   trace(done: (stack: string) => void): () => void;
   /** Ends a worker whatever it is doing. Nothing more is delivered but `gone`. */
   kill(): void;
-  /** Ends an idle worker. */
+  /** Asks an idle worker to end. What its `exit` handlers print is still delivered. */
   retire(): void;
 }
 
@@ -40,6 +40,7 @@ export interface WorkerSettings {
   memoryMb?: number | undefined;
   env?: Record<string, string | undefined> | undefined;
   execArgv?: string[] | undefined;
+  skipsPreloads?: boolean;
 }
 
 export interface Isolation {
@@ -47,5 +48,7 @@ export interface Isolation {
   readonly sharesMemory: boolean;
   /** Its workers come from another pool, whose own tasks they may have to wait for. */
   readonly isBorrowed: boolean;
+  /** What a worker takes from the caller once, at its start. When that changes, the workers are replaced. */
+  credentials?(): string;
   launch(settings: WorkerSettings, listener: LinkListener): Link;
 }

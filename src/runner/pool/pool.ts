@@ -64,6 +64,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
   #idleAlarm: Alarm | undefined;
   #stallAlarm: Alarm | undefined;
   #zone = process.env['TZ'];
+  #credentials: string | undefined;
   #wanted = 0;
   #answers = 0;
   #briskness = 0;
@@ -99,7 +100,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
         code: 'ERR_POOL_FULL',
       });
     }
-    if (process.env['TZ'] !== this.#zone) this.#changeZone();
+    this.#replaceOutdated();
     // A first worker starts while the block is being captured.
     if (this.#usable === 0 && !this.isolation.isBorrowed) this.#hire();
     const trip = new Trip(this, job, end);
@@ -196,6 +197,7 @@ export class Pool implements Engine, HandOwner, TripOwner {
 
   warm(): Promise<void> {
     if (this.#closed) return Promise.reject(closedError());
+    this.#replaceOutdated();
     const { maxWorkers } = this.settings;
     const warmed = this.#until((failure) => failure ?? (this.#closed ? closedError() : this.#counts.starting === 0));
     for (let missing = maxWorkers - this.#usable; missing > 0; missing--) this.#hire();
@@ -263,12 +265,16 @@ export class Pool implements Engine, HandOwner, TripOwner {
     while (!this.#closed && this.#usable < this.#wanted && now() >= this.#startsPausedUntil && this.#hire());
   }
 
-  /** A worker reads its time zone once. */
-  #changeZone(): void {
-    this.#zone = process.env['TZ'];
+  /** A worker takes its time zone once, and a process its user and its file mask. */
+  #replaceOutdated(): void {
+    const zone = process.env['TZ'];
+    const credentials = this.isolation.credentials?.();
+    if (zone === this.#zone && credentials === this.#credentials) return;
+    const reason = zone === this.#zone ? 'credentials' : 'time zone';
+    [this.#zone, this.#credentials] = [zone, credentials];
     for (const hand of [...this.#hands]) {
       if (hand.state === 'busy') hand.calls = Infinity;
-      else hand.retire('time zone');
+      else hand.retire(reason);
     }
   }
 

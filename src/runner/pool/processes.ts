@@ -1,9 +1,10 @@
 import type { ChildProcess } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { nextTurn, now } from '../../base/time.ts';
-import { processBoot } from '../../pipe/boot.ts';
+import { PROCESS_MARK, processBoot, workerDepth } from '../../pipe/boot.ts';
 import { readFrames, readLines, toFrame, toLine } from '../../pipe/frames.ts';
 import {
   ChildFd,
@@ -13,32 +14,25 @@ import {
   type WatchdogOrder,
   type WatchdogReport,
 } from '../../pipe/messages.ts';
+import { environmentFor, flagsFor } from './flags.ts';
 import { NOTES_SLICE_MS, type Isolation, type Link, type LinkListener, type WorkerSettings } from './link.ts';
+import { heapFlags, outOfMemory } from './memory-cap.ts';
 import { OutputRelay } from './output.ts';
-import { outOfMemory } from './threads.ts';
-
-/** Flags that say what to run, or that only one process can have. The second group takes a value. */
-const HOST_ONLY = /^(-i|--interactive|--inspect.*|--debug-port.*|--watch.*|--test.*|--(eval|print|input-type|run)=.*)$/;
-const HOST_ONLY_WITH_VALUE =
-  /^(-e|-p|-pe|--eval|--print|--input-type|--run|--inspect-port|--watch-path|--test-(reporter.*|name-pattern|concurrency|timeout))$/;
 
 /** About the most that can be waiting in a pipe, and the turns of the event loop that it takes to read that. */
 const PIPE_BYTES = 2 ** 18;
 const MOST_ROUNDS = 6;
 
-function inheritedFlags(): string[] {
-  return process.execArgv.filter(
-    (flag, index, flags) =>
-      ![flag, flags[index - 1] ?? ''].some((each) => HOST_ONLY_WITH_VALUE.test(each)) && !HOST_ONLY.test(flag),
-  );
-}
-
-/** Makes V8 collect garbage near the cap, but leaves the end to the watchdog: V8's own abort prints a page of noise. */
-function heapFlags(memoryMb: number): string[] {
-  return [
-    `--max-old-space-size=${Math.ceil(memoryMb) + 24}`,
-    `--max-semi-space-size=${Math.min(Math.ceil(memoryMb / 32), 16)}`,
-  ];
+/** The user, the groups and the file mask. `process.umask()` clears the mask for a moment, so it is the second choice. */
+function credentials(): string {
+  const ids = [process.getuid?.(), process.geteuid?.(), process.getgid?.(), process.getegid?.(), process.getgroups?.()];
+  let mask: string | number | undefined;
+  try {
+    mask = /^Umask:.*/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[0];
+  } catch {
+    // Only Linux has that file.
+  }
+  return `${ids.join()} ${mask ?? process.umask()}`;
 }
 
 class ProcessLink implements Link {
@@ -60,15 +54,18 @@ class ProcessLink implements Link {
   #traced: ((stack: string) => void) | undefined;
   #life: 'alive' | 'killed' | 'gone' = 'alive';
 
-  constructor({ memoryMb, env, execArgv }: WorkerSettings, listener: LinkListener) {
-    const flags = [...(execArgv ?? inheritedFlags()), ...(memoryMb === undefined ? [] : heapFlags(memoryMb))];
+  constructor(settings: WorkerSettings, listener: LinkListener) {
+    const { memoryMb } = settings;
+    const flags = [...flagsFor(settings), ...(memoryMb === undefined ? [] : heapFlags(memoryMb))];
     // Detached, it leads a process group, which one signal ends with everything that the block has spawned.
-    const child = process.getBuiltinModule('node:child_process').spawn(process.execPath, [...flags, '-'], {
-      stdio: ['pipe', 'inherit', 'inherit', 'pipe', 'pipe', 'pipe'],
-      env: env ?? process.env,
-      detached: true,
-      windowsHide: true,
-    });
+    const child = process
+      .getBuiltinModule('node:child_process')
+      .spawn(process.execPath, [...flags, '-', PROCESS_MARK], {
+        stdio: ['pipe', 'inherit', 'inherit', 'pipe', 'pipe', 'pipe'],
+        env: environmentFor(settings),
+        detached: true,
+        windowsHide: true,
+      });
     this.#child = child;
     this.#listener = listener;
     child.on('error', (cause) => this.#gone(new WorkerError(`the worker process failed: ${cause.message}`, { cause })));
@@ -87,14 +84,14 @@ class ProcessLink implements Link {
     this.#watchdog = sockets[ChildFd.Watchdog]!;
     const receive = readFrames<FrameFromChild>((frame) => this.#receive(frame));
     replies.on('data', (chunk: Buffer) => {
-      receive(chunk);
+      if (this.#life === 'alive') receive(chunk);
       this.#deliver();
     });
     const hear = readLines<WatchdogReport>((report) =>
       'memory' in report ? (this.#memory = report.memory) : this.#traced?.(report.stack),
     );
     this.#watchdog.setEncoding('utf8').on('data', hear);
-    child.stdin!.end(processBoot(workerSource.length, { role: 'process', memoryMb }));
+    child.stdin!.end(processBoot(workerSource.length, { role: 'process', memoryMb, depth: workerDepth() + 1 }));
     this.#input.write(workerSource, 'latin1');
   }
 
@@ -162,15 +159,17 @@ class ProcessLink implements Link {
   }
 
   retire(): void {
-    this.kill();
+    this.post({ type: 'quit' });
   }
 
   #killGroup(): void {
     try {
       process.kill(-this.#child.pid!, 'SIGKILL');
-    } catch {
+    } catch (error) {
+      // A host that has given up its rights may not signal the child, whose watchdog ends it when this pipe closes.
+      if ((error as NodeJS.ErrnoException).code === 'EPERM') this.#watchdog.destroy();
       // The group is empty, or the platform has none.
-      this.#child.kill('SIGKILL');
+      else this.#child.kill('SIGKILL');
     }
   }
 
@@ -178,6 +177,7 @@ class ProcessLink implements Link {
   #receive(frame: FrameFromChild): void {
     this.clockShift = Math.min(this.clockShift, now() - frame.at);
     if (frame.type === 'started') this.#childStartedAt = frame.at;
+    else if (frame.type === 'size') this.#listener.note(frame);
     else if (frame.type !== 'finished') this.#inbox.push(frame);
     else if (this.#call === 'sent') this.#call = 'finished';
   }
@@ -240,5 +240,6 @@ export const processes: Isolation = {
   name: 'process',
   sharesMemory: false,
   isBorrowed: false,
+  credentials,
   launch: (settings, listener) => new ProcessLink(settings, listener),
 };

@@ -1,7 +1,5 @@
 import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
-import { chores } from '../../base/alarms.ts';
-import { doom, LOAD_PATIENCE_MS } from '../../pipe/load-guard.ts';
 import { now } from '../../base/time.ts';
 import { Field, Mailbox, weightOf, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
@@ -9,7 +7,8 @@ import type { Tape } from '../../pipe/tape.ts';
 import { addSource, bell, expectReply, removeSource } from './doorbell.ts';
 import { NOTES_SLICE_MS, type Link, type LinkListener } from './link.ts';
 import { OutputRelay } from './output.ts';
-import { traceThread } from './trace.ts';
+import { traceThread } from './thread-inspector.ts';
+import { ThreadKiller } from './thread-killer.ts';
 
 /** The thread itself: one of our own, or one that another pool lends. */
 export interface Thread {
@@ -19,26 +18,13 @@ export interface Thread {
   readonly isBorrowed: boolean;
 }
 
-const living = new Set<Int32Array>();
-let isWatchingExit = false;
-
-/** At exit Node terminates every thread, and a spare may be loading packages. */
-function watchExit(words: Int32Array): void {
-  living.add(words);
-  if (isWatchingExit) return;
-  isWatchingExit = true;
-  process.once('exit', () => {
-    const givesUpAt = now() + LOAD_PATIENCE_MS;
-    for (const each of living) doom(each, Math.max(givesUpAt - now(), 0));
-  });
-}
-
 export class ThreadLink implements Link {
   readonly clockShift = 0;
   readonly #mailbox: Mailbox;
   readonly #words: Int32Array;
   readonly #port: MessagePort;
   readonly #thread: Thread;
+  readonly #killer: ThreadKiller;
   readonly #listener: LinkListener;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
   #notesRead = 0;
@@ -57,13 +43,13 @@ export class ThreadLink implements Link {
     this.#port = port1;
     this.#listener = listener;
     this.#thread = start({ memory, callerBell: bell, port: port2 }, (error) => {
-      living.delete(this.#words);
+      this.#killer.gone();
       this.poll(Infinity);
       this.#close();
       listener.gone(error);
     });
     addSource(this);
-    watchExit(this.#words);
+    this.#killer = new ThreadKiller(this.#words, () => this.post({ type: 'windDown' }));
   }
 
   get id(): number | undefined {
@@ -154,19 +140,13 @@ export class ThreadLink implements Link {
   }
 
   kill(): void {
-    const givesUpAt = now() + LOAD_PATIENCE_MS;
-    const terminate = (): void => {
-      if (doom(this.#words) || now() > givesUpAt) this.#thread.terminate();
-      else chores.after(2, terminate);
-    };
-    terminate();
+    this.#killer.kill(() => this.#thread.terminate());
     this.#close();
   }
 
   retire(): void {
-    if (!this.#thread.isBorrowed) return this.kill();
     this.post({ type: 'quit' });
-    this.#close();
+    if (this.#thread.isBorrowed) this.#close();
   }
 
   #close(): void {

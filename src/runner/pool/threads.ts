@@ -1,36 +1,35 @@
-import { Worker, type ResourceLimits } from 'node:worker_threads';
+import { Worker } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
-import { THREAD_BOOT, type Boot } from '../../pipe/boot.ts';
-import type { Isolation } from './link.ts';
+import { THREAD_BOOT, workerDepth, type Boot } from '../../pipe/boot.ts';
+import { environmentFor, flagsFor } from './flags.ts';
+import type { Isolation, WorkerSettings } from './link.ts';
+import { heapLimits, outOfMemory } from './memory-cap.ts';
 import { ThreadLink } from './thread-link.ts';
 
-export function outOfMemory(memoryMb: number | undefined, details: object): WorkerError {
-  const message =
-    memoryMb === undefined
-      ? 'the worker ran out of memory'
-      : `the worker used more than its ${memoryMb} MB; raise memoryMb, or use less`;
-  return new WorkerError(message, { ...details, code: 'ERR_WORKER_OUT_OF_MEMORY' });
-}
+/** A thread inherits any flag, but refuses to be given one that holds for the whole process. */
+const THREAD_FLAG = /^--(conditions=|allow-|(experimental-)?permission|no-warnings|enable-source-maps)/;
 
-function heapLimits(memoryMb: number): ResourceLimits {
-  return { maxOldGenerationSizeMb: memoryMb, maxYoungGenerationSizeMb: Math.min(Math.max(memoryMb / 8, 2), 48) };
+function threadFlags(settings: WorkerSettings): string[] | undefined {
+  if (settings.execArgv) return flagsFor(settings);
+  return settings.skipsPreloads ? process.execArgv.filter((flag) => THREAD_FLAG.test(flag)) : undefined;
 }
 
 export const threads: Isolation = {
   name: 'thread',
   sharesMemory: true,
   isBorrowed: false,
-  launch: ({ memoryMb, env, execArgv }, listener) =>
+  launch: (settings, listener) =>
     new ThreadLink(listener, (plug, gone) => {
-      const boot: Boot = { role: 'thread', plug };
+      const { memoryMb } = settings;
+      const execArgv = threadFlags(settings);
+      const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1 };
       const worker = new Worker(THREAD_BOOT, {
         eval: true,
         name: 'hardstop',
         workerData: { source: workerSource, boot },
         transferList: [plug.port],
-        // A test runner may have given the application a `process.env` of its own.
-        env: env ?? { ...process.env },
+        env: environmentFor(settings),
         ...(execArgv && { execArgv }),
         ...(memoryMb !== undefined && { resourceLimits: heapLimits(memoryMb) }),
       });

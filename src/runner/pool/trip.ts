@@ -1,5 +1,6 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
-import { asCaptureError, WorkerError } from '../../base/errors.ts';
+import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts';
+import { hasHeapRoom, MB } from '../../base/heap.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { now } from '../../base/time.ts';
 import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
@@ -127,10 +128,19 @@ export class Trip implements Attempt, Linked<Trip> {
 
   remoteCalled(message: RemoteMessage): void {
     try {
-      if (this.state === 'sent') this.#remotes?.receive(message, this.#hand!.link);
+      // A block that is being killed made these calls in time.
+      if (this.state === 'sent' || this.state === 'ending') this.#remotes?.receive(message, this.#hand!.link);
     } catch (error) {
       this.#abandon(error);
     }
+  }
+
+  /** Killing the worker is the only way not to read what it has sent. */
+  checkRoom(bytes: number): void {
+    if (hasHeapRoom(bytes)) return;
+    const problem = `about ${Math.ceil(bytes / MB)} MB, which is more than the caller's heap has room for`;
+    const advice = 'Return less, or a Buffer, which lies outside the heap; or raise --max-old-space-size.';
+    this.#abandon(new CaptureError(`there is too much to copy\n  result, ${problem}\n${advice}`, { path: 'result' }));
   }
 
   /** Its worker has died. */

@@ -1,0 +1,49 @@
+// There are two moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously
+// (on Node 20), and while one of its addons has a job in the thread pool. The thread counts these hazards in a shared word,
+// and a kill waits for the count to reach zero. The call itself has been rejected by then.
+import { Word } from './mailbox.ts';
+
+/** The word is the sum of these. */
+export const Hazard = { Load: 2, AddonJob: 2 ** 12 } as const;
+const DOOMED = 1;
+
+/** After this long a module is taken to be in its own top-level code, where termination is safe. */
+export const LOAD_PATIENCE_MS = 2000;
+
+/** What the caller evaluates in a doomed thread that does not return to its event loop. */
+export const WIND_DOWN_KEY = 'hardstop.windDown';
+
+export const hasAddonJobs = (words: Int32Array): boolean => Atomics.load(words, Word.Guard) >= Hazard.AddonJob;
+
+/** The worker's side: a doomed thread that is safe to end goes no further. */
+export function haltIfDoomed(words: Int32Array): void {
+  if (Atomics.load(words, Word.Guard) !== DOOMED) return;
+  Atomics.notify(words, Word.Guard);
+  for (;;) Atomics.wait(words, Word.Guard, DOOMED);
+}
+
+/** For a thread whose event loop has emptied, and which so has no job left, whatever was counted. */
+export function halt(words: Int32Array): void {
+  Atomics.store(words, Word.Guard, DOOMED);
+  haltIfDoomed(words);
+}
+
+export function enterHazard(words: Int32Array, hazard: number): void {
+  for (;;) {
+    const state = Atomics.load(words, Word.Guard);
+    if (state === DOOMED) haltIfDoomed(words);
+    if (Atomics.compareExchange(words, Word.Guard, state, state + hazard) === state) return;
+  }
+}
+
+export function leaveHazard(words: Int32Array, hazard: number): void {
+  Atomics.sub(words, Word.Guard, hazard);
+  haltIfDoomed(words);
+}
+
+/** The caller's side: forbids new hazards. Returns whether the thread can be terminated, waiting up to `ms` for that. */
+export function doom(words: Int32Array, ms = 0): boolean {
+  const state = Atomics.or(words, Word.Guard, DOOMED) | DOOMED;
+  if (state !== DOOMED && ms > 0) Atomics.wait(words, Word.Guard, state, ms);
+  return Atomics.load(words, Word.Guard) === DOOMED;
+}

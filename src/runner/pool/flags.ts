@@ -1,0 +1,36 @@
+// The flags and the environment that a new worker starts with.
+import { isPreloading, workerDepth } from '../../pipe/boot.ts';
+import type { WorkerSettings } from './link.ts';
+
+type Variables = Record<string, string | undefined>;
+
+/** Flags that say what to run, or that only one process can have. The second group takes a value. */
+const HOST_ONLY = /^(-i|--interactive|--inspect.*|--debug-port.*|--watch.*|--test.*|--(eval|print|input-type|run)=.*)$/;
+const HOST_ONLY_WITH_VALUE =
+  /^(-e|-p|-pe|--eval|--print|--input-type|--run|--inspect-port|--watch-path|--test-(reporter.*|name-pattern|concurrency|timeout))$/;
+const PRELOAD = /^"?--(require|import)=/;
+const PRELOAD_WITH_VALUE = /^(-r|--require|--import)$/;
+
+/** Workers this far from the host start theirs with no preloads, in case one of those makes a call of its own later on. */
+const MOST_PRELOADED_DEPTH = 3;
+
+function without(flags: string[], alone: RegExp, withValue: RegExp): string[] {
+  return flags.filter(
+    (flag, index) => ![flag, flags[index - 1] ?? ''].some((each) => withValue.test(each)) && !alone.test(flag),
+  );
+}
+
+/** A preload that makes a call would otherwise run again in that call's worker, and so on without end. */
+export const mustSkipPreloads = (): boolean => isPreloading() || workerDepth() >= MOST_PRELOADED_DEPTH;
+
+export function flagsFor({ execArgv, skipsPreloads }: WorkerSettings): string[] {
+  const flags = execArgv ?? without(process.execArgv, HOST_ONLY, HOST_ONLY_WITH_VALUE);
+  return skipsPreloads ? without(flags, PRELOAD, PRELOAD_WITH_VALUE) : flags;
+}
+
+/** A copy, since a test runner may have given the application a `process.env` of its own. */
+export function environmentFor({ env = process.env, skipsPreloads }: WorkerSettings): Variables {
+  const options = env['NODE_OPTIONS']?.match(/(?:[^\s"]|"(?:\\.|[^"\\])*")+/g);
+  if (!options || !skipsPreloads) return { ...env };
+  return { ...env, NODE_OPTIONS: without(options, PRELOAD, PRELOAD_WITH_VALUE).join(' ') };
+}
