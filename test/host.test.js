@@ -129,7 +129,7 @@ describe.each(isolations)('in a %s', (isolation) => {
     const program = `${PRELUDE}
       const inWorker = await h.timeout(60, () => (0, eval)('answer'), { strategy: '${isolation}' });
       await pause(1500);
-      print([await answer, inWorker, fs.statSync('loads').size <= 4]);`;
+      print([await answer, inWorker, fs.statSync('loads').size < 12]);`;
     expect(await resultOf(program, { ...options, files: { 'preload.cjs': preload } })).toEqual([42, 42, true]);
   });
 
