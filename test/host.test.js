@@ -122,15 +122,16 @@ describe.each(isolations)('in a %s', (isolation) => {
   test.each([
     ['-r', { flags: ['-r', './preload.cjs'] }],
     ['NODE_OPTIONS', { env: { NODE_OPTIONS: '--require ./preload.cjs' } }],
-  ])('a preload given by %s may make a call, and starts a bounded number of workers', async (_name, options) => {
+  ])('a preload given by %s may make a call, whose own workers do not run it again', async (_name, options) => {
+    // Each worker inherits the depth of whoever started it.
     const preload = `
-      require('node:fs').appendFileSync('loads', '.');
-      if (require('node:fs').statSync('loads').size < 12) globalThis.answer = require('hardstop').timeout(60, () => 42, { strategy: '${isolation}' });`;
+      const depth = (process.env.DEPTH = Number(process.env.DEPTH ?? -1) + 1);
+      require('node:fs').appendFileSync('depths', String(depth));
+      if (depth < 3) globalThis.answer = require('hardstop').timeout(60, () => 42, { strategy: '${isolation}' });`;
     const program = `${PRELUDE}
       const inWorker = await h.timeout(60, () => (0, eval)('answer'), { strategy: '${isolation}' });
-      await pause(1500);
-      print([await answer, inWorker, fs.statSync('loads').size < 12]);`;
-    expect(await resultOf(program, { ...options, files: { 'preload.cjs': preload } })).toEqual([42, 42, true]);
+      print([await answer, inWorker, Math.max(...fs.readFileSync('depths', 'utf8'))]);`;
+    expect(await resultOf(program, { ...options, files: { 'preload.cjs': preload } })).toEqual([42, 42, 1]);
   });
 
   test.each([
