@@ -16,6 +16,7 @@ const sql = {
   limitMs: 'SELECT ROUND(@@max_statement_time * 1000)',
   setLimit: (ms) => `SET max_statement_time = ${ms / 1000}`,
   countNotes: 'SELECT COUNT(*) FROM notes',
+  lockNotesAtOnce: 'SELECT * FROM notes FOR UPDATE NOWAIT',
   lock: "SELECT GET_LOCK('a', 1000)",
   unlock: "SELECT RELEASE_LOCK('a')",
   awaitLock: "SELECT GET_LOCK('a', 1000), RELEASE_LOCK('a')",
@@ -24,12 +25,48 @@ const sql = {
   kill: (id) => `KILL ${id}`,
 };
 
+const texts = {
+  begins: [
+    'begin',
+    '/* go */ Begin Work;',
+    '# go\nSTART TRANSACTION READ WRITE, WITH CONSISTENT SNAPSHOT',
+    'SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN; SAVEPOINT a',
+    '/*!50000 START TRANSACTION */',
+    'SET autocommit = 0',
+    'SET @before = @@autocommit, @@session.autocommit = OFF',
+    "XA START 'begun'",
+  ],
+  closes: [
+    'commit;',
+    '/* done */ Commit Work',
+    '-- done\nCOMMIT AND CHAIN',
+    'COMMIT AND NO CHAIN NO RELEASE',
+    'COMMIT RELEASE',
+    '/*M!100000 COMMIT */',
+    'SET STATEMENT lock_wait_timeout = 5 FOR COMMIT',
+    'COMMIT; BEGIN',
+    "SELECT '\\'', \"'\" AS `\\`; COMMIT",
+    'SELECT 1; ROLLBACK',
+  ],
+  lookalikes: [
+    "SELECT '; COMMIT'",
+    "SELECT '\\'; COMMIT; -- '",
+    'SELECT 1 AS `; COMMIT`',
+    'SELECT 1 /* ; COMMIT */ # ; COMMIT',
+    'BEGIN NOT ATOMIC DO 1; END',
+    'SET @sent = 1',
+    'SET sql_mode = (SELECT SLEEP(1000))',
+    'SET STATEMENT lock_wait_timeout = 5 FOR DELETE FROM notes',
+  ],
+};
+
 const first = (rows) => Object.values(rows[0] ?? {})[0];
 
 test('bad arguments are refused', () => {
   for (const target of [undefined, null, {}, mysql, Promise.resolve(), mysql.createPoolCluster()]) {
     expect(() => patchMysql2(target)).toThrow(/connectionOrPool must be what createConnection/);
   }
+  expect(() => patchMysql2({}, { pooler: true })).toThrow(/unknown option 'pooler'/);
   expect(() => patchMysql2({}, { clearOnCommit: 1 })).toThrow(/clearOnCommit must be true or false/);
 });
 
@@ -92,7 +129,9 @@ describeWithMariadb('hardstop/mysql2 on MariaDB', () => {
     'pool.query, stream': form(openPool, streamed('query')),
   };
   const isStopped = (error) => error.errno === 1969;
-  describeSqlContract({ name: 'mysql2', sql, patch: patchMysql2, admin, isStopped, forms });
+  const open = form(() => openConnection({ multipleStatements: true }).promise(), promised('query'));
+  const transactions = { open, texts };
+  describeSqlContract({ name: 'mysql2', sql, patch: patchMysql2, admin, isStopped, forms, transactions });
 
   function patched(config, options) {
     const connection = openConnection(config).promise();
@@ -115,6 +154,82 @@ describeWithMariadb('hardstop/mysql2 on MariaDB', () => {
     for (const text of [`BEGIN NOT ATOMIC ${sql.endless}; END`, 'CALL endless()']) {
       expect((await failureOf(withExactly(0.05, () => run(text)))).cause).toSatisfy(isStopped);
     }
+  });
+
+  test('a procedure that is stopped leaves no transaction of its own open, and keeps that of its caller', async () => {
+    const { run } = patched();
+    const body = `INSERT INTO notes VALUES (1); ${sql.endless};`;
+    await admin('DELETE FROM notes');
+    await run(`CREATE PROCEDURE own() BEGIN START TRANSACTION; ${body} COMMIT; END`);
+    await run(`CREATE PROCEDURE part() BEGIN ${body} END`);
+    // The server overlooks a limit that ends between two statements of a procedure, so this one ends well inside SLEEP.
+    const stop = async (text) => expect((await failureOf(withExactly(1, () => run(text)))).cause).toSatisfy(isStopped);
+    await stop('CALL own()');
+    expect([await run('SELECT @@in_transaction'), await run(sql.countNotes)]).toEqual([0, 0]);
+    await run('BEGIN');
+    await stop('CALL part()');
+    expect([await run('SELECT @@in_transaction'), await run(sql.countNotes)]).toEqual([1, 1]);
+  });
+
+  test('a procedure of many short statements is reported as the server ended it: stopped, or whole', async () => {
+    const { run } = patched();
+    await run('CREATE PROCEDURE many() FOR i IN 1..2000 DO INSERT INTO notes VALUES (i); END FOR');
+    for (let round = 0; round < 3; round++) {
+      await admin('DELETE FROM notes');
+      const error = await withExactly(0.002, () => run('CALL many()')).then(
+        () => undefined,
+        (failure) => failure,
+      );
+      if (error) expect([error.name, error.cause.errno]).toEqual(['TimeoutError', 1969]);
+      else expect(await admin(sql.countNotes)).toBe(2000);
+      expect(await run(sql.limitMs)).toBe(0);
+    }
+  });
+
+  test('a text that has committed is no failure, though a function in it hid its stop', async () => {
+    const { run } = patched({ multipleStatements: true });
+    await admin('DELETE FROM notes');
+    for (const text of ['BEGIN', 'INSERT INTO notes VALUES (1)']) await run(text);
+    await withExactly(0.3, () => run('DO BENCHMARK(1e12, MD5(1)); COMMIT'));
+    expect(await admin(sql.countNotes)).toBe(1);
+  });
+
+  test.each(["XA PREPARE 'a', 'b', 7", "xa commit 'a' one phase"])(
+    'a late %j is rolled back, and its caller may still roll back',
+    async (text) => {
+      const { run } = patched();
+      const xid = /'.*['\d]/.exec(text)[0];
+      await admin('DELETE FROM notes');
+      await withDeadline(0, () => run(`XA START ${xid}`));
+      await run('INSERT INTO notes VALUES (1)');
+      await withDeadline(0, () => run(`XA END ${xid}`));
+      expect(await failureOf(withDeadline(0, () => run(text)))).toBeInstanceOf(TimeoutError);
+      expect(await admin(sql.lockNotesAtOnce)).toBeUndefined();
+      await run(`XA ROLLBACK ${xid}`);
+      expect([await run('SELECT @@in_transaction'), await run(sql.countNotes)]).toEqual([0, 0]);
+      expect((await failureOf(run(`XA ROLLBACK ${xid}`))).sqlState).toBe('XAE04');
+    },
+  );
+
+  test.each([
+    [["XA START 'a'"], ["XA END 'a'", "XA PREPARE 'a'"], "XA COMMIT 'a'"],
+    [['SET autocommit = 0'], [], 'SET autocommit = 1'],
+    [['LOCK TABLES notes WRITE'], [], 'UNLOCK TABLES'],
+  ])('what %j and %j began, a late %j finishes', async (before, after, last) => {
+    const { run } = patched();
+    await admin('DELETE FROM notes');
+    for (const text of [...before, 'INSERT INTO notes VALUES (1)', ...after]) await run(text);
+    await withDeadline(0, () => run(last));
+    expect([await run('SELECT @@in_transaction'), await run('SELECT @@autocommit')]).toEqual([0, 1]);
+    expect(await admin(sql.countNotes)).toBe(1);
+  });
+
+  test('a value that holds a COMMIT stays a value where backslashes do not escape', async () => {
+    const { run } = patched({ multipleStatements: true });
+    for (const text of ["SET sql_mode = 'NO_BACKSLASH_ESCAPES'", 'BEGIN']) await run(text);
+    const late = withDeadline(0, () => run('SELECT ?, ?', ['\\', '; COMMIT; ']));
+    expect(await failureOf(late)).toBeInstanceOf(TimeoutError);
+    expect(await run('SELECT @@in_transaction')).toBe(1);
   });
 
   test('a write is stopped and undone', async () => {
@@ -184,8 +299,11 @@ describeWithMariadb('hardstop/mysql2 on MariaDB', () => {
   });
 
   test('beginTransaction, commit and rollback are statements', async () => {
-    const { connection } = patched({}, { clearOnCommit: true });
-    expect(await failureOf(withDeadline(0, () => connection.beginTransaction()))).toBeInstanceOf(TimeoutError);
+    const { connection, run } = patched({}, { clearOnCommit: true });
+    await withDeadline(0, () => connection.beginTransaction());
+    expect(await run('SELECT @@in_transaction')).toBe(1);
+    expect(await failureOf(withDeadline(0, () => connection.commit()))).toBeInstanceOf(TimeoutError);
+    expect(await run('SELECT @@in_transaction')).toBe(0);
     await withDeadline(0, () => connection.rollback());
     await withDeadline(1000, async () => {
       await connection.query("XA START 'a'");

@@ -4,7 +4,14 @@ import { patchPg } from 'hardstop/pg';
 import pg from 'pg';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { describeWithPostgres, startPostgres } from '../support/servers.js';
-import { checkExamples, describeSqlContract, failureOf, fromCallback, withExactly } from '../support/sql-suite.js';
+import {
+  checkExamples,
+  describeSqlContract,
+  failureOf,
+  fromCallback,
+  until,
+  withExactly,
+} from '../support/sql-suite.js';
 
 const sql = {
   id: 'SELECT pg_backend_pid()',
@@ -13,12 +20,44 @@ const sql = {
   limitMs: "SELECT setting::int FROM pg_settings WHERE name = 'statement_timeout'",
   setLimit: (ms) => `SET statement_timeout = ${ms}`,
   countNotes: 'SELECT count(*)::int FROM notes',
+  lockNotesAtOnce: 'DO $$ BEGIN LOCK TABLE notes NOWAIT; END $$',
   lock: 'SELECT pg_advisory_lock(1)',
   unlock: 'SELECT pg_advisory_unlock(1)',
   awaitLock: 'SELECT pg_advisory_xact_lock(1)',
   countWaiting: 'SELECT count(*)::int FROM pg_locks WHERE NOT granted',
   cancel: (id) => `SELECT pg_cancel_backend(${id})`,
   kill: (id) => `SELECT pg_terminate_backend(${id})`,
+};
+
+const texts = {
+  begins: [
+    'begin',
+    '/* a /* b */ */ Begin Work;',
+    '-- go\nSTART TRANSACTION ISOLATION LEVEL SERIALIZABLE, READ WRITE',
+    ';BEGIN TRANSACTION; SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SAVEPOINT a',
+    "SET search_path TO 'a;b', public; START TRANSACTION;",
+  ],
+  closes: [
+    'commit;',
+    '/* done */ Commit Work',
+    '-- done\nEND',
+    'END TRANSACTION AND NO CHAIN',
+    'COMMIT AND CHAIN',
+    "PREPARE TRANSACTION 'a'",
+    'COMMIT; BEGIN',
+    "SELECT '\\', $a$ $$ $a$, E'\\''; COMMIT",
+    'SELECT 1; ROLLBACK',
+  ],
+  lookalikes: [
+    "SELECT '; COMMIT'",
+    "SELECT E'\\'; COMMIT; --'",
+    'SELECT 1 AS "; COMMIT"',
+    'SELECT 1 /* ; COMMIT */ -- ; END',
+    'DO $body$ BEGIN NULL; END $body$',
+    'PREPARE transaction AS SELECT 1',
+    'CREATE FUNCTION one() RETURNS int BEGIN ATOMIC SELECT 1; END',
+    'SET CONSTRAINTS ALL IMMEDIATE',
+  ],
 };
 
 const first = (result) => Object.values([result].flat().at(-1).rows[0] ?? {})[0];
@@ -28,6 +67,7 @@ test('bad arguments are refused', () => {
     expect(() => patchPg(target)).toThrow(/clientOrPool must be a pg.Client or a pg.Pool/);
   }
   expect(() => patchPg(new pg.Client(), { clearOnCommit: 1 })).toThrow(/clearOnCommit must be true or false/);
+  expect(() => patchPg(new pg.Client(), { pooler: 'yes' })).toThrow(/pooler must be true or false/);
   expect(() => patchPg(new pg.Client(), { clear: true })).toThrow(/unknown option 'clear'/);
 });
 
@@ -71,8 +111,11 @@ describeWithPostgres('hardstop/pg', () => {
     patch: patchPg,
     admin: (text) => watcher.query(text).then(first),
     isStopped: (error) => error.code === '57014',
+    transactions: { open: openClient, texts },
     forms: {
       client: openClient,
+      'client, pooler': (options) => openClient({ ...options, pooler: true }),
+      'client, pooler, pipeline': (options) => openClient({ ...options, pooler: true }, { pipeline: true }),
       'client, callback': form(openClient, (client, text) => fromCallback((done) => client.query(text, [], done))),
       'client, prepared': form(openClient, (client, text) => client.query({ text, name: nameOf(text) })),
       'client, pipeline': form(openClient, (client, text) => client.query(text), { pipeline: true }),
@@ -118,7 +161,7 @@ describeWithPostgres('hardstop/pg', () => {
       expect([await run(sql.id), await run(sql.limitMs), pool.idleCount]).toEqual([id, 0, 1]);
     });
 
-    test('pool.query drops a connection that an expiry left in a transaction', async () => {
+    test('pool.query passes on no transaction that an expiry has cut short', async () => {
       const { target: pool } = openPool();
       const error = await failureOf(withExactly(0.3, () => pool.query(`BEGIN; ${sql.endless}`)));
       expect(error).toBeInstanceOf(TimeoutError);
@@ -151,6 +194,14 @@ describeWithPostgres('hardstop/pg', () => {
       withDeadline(0, () => held.release(true));
       await next;
       expect(await Promise.all(setUps)).toEqual([0, 0]);
+    });
+
+    test("a late request's deadline does not reach the listeners of the pool", async () => {
+      const { target: pool } = openPool();
+      const client = await pool.connect();
+      const heard = new Promise((resolve) => pool.once('release', () => resolve(client.query('SELECT 1'))));
+      withDeadline(0, () => client.release());
+      expect(first(await heard)).toBe(1);
     });
 
     test('clients that are already out are patched, and unpatched', async () => {
@@ -193,6 +244,15 @@ describeWithPostgres('hardstop/pg', () => {
       expect(await run(sql.limitMs)).toBe(0);
     });
 
+    test('the second phase of a commit is never refused', async () => {
+      const { run } = await openClient();
+      for (const text of ['DELETE FROM notes', 'BEGIN', 'INSERT INTO notes VALUES (1)', "PREPARE TRANSACTION 'b'"]) {
+        await run(text);
+      }
+      await withDeadline(0, () => run("COMMIT PREPARED 'b'"));
+      expect(await run(sql.countNotes)).toBe(1);
+    });
+
     // The first column runs under a deadline, the second after it. An unpatched client is the judge.
     test.each([
       [['BEGIN; SELECT 1'], ['SELECT 1', 'ROLLBACK']],
@@ -221,8 +281,8 @@ describeWithPostgres('hardstop/pg', () => {
       [['RESET ALL; SELECT 1'], ['SELECT 1']],
       [['DISCARD ALL'], ['SELECT 1']],
     ])('%j then %j leave the setting as without the patch', async (limited, after) => {
-      const history = async (patched) => {
-        const { run, undo } = await openClient();
+      const history = async (patched, options) => {
+        const { run, undo } = await openClient(options);
         if (!patched) undo();
         const seen = [await run(sql.setLimit(7_200_000))];
         for (const [index, text] of [...limited, ...after].entries()) {
@@ -231,7 +291,47 @@ describeWithPostgres('hardstop/pg', () => {
         }
         return seen;
       };
-      expect(await history(true)).toEqual(await history(false));
+      const unpatched = await history(false);
+      expect(await history(true)).toEqual(unpatched);
+      expect(await history(true, { pooler: true })).toEqual(unpatched);
+    });
+  });
+
+  describe("a change to the server's limit", () => {
+    const reload = async (change) => {
+      await watcher.query(`ALTER SYSTEM ${change}`);
+      await watcher.query('SELECT pg_reload_conf()');
+    };
+    const setOwn = "CREATE FUNCTION pg_temp.own() RETURNS void LANGUAGE sql AS 'SET statement_timeout = 77000'";
+
+    // Every statement runs under a deadline.
+    test.each([
+      [['SELECT 1'], 555_000],
+      [['SELECT 1/0'], 555_000],
+      [['BEGIN', 'SELECT 1', 'COMMIT'], 555_000],
+      [['BEGIN; SELECT 1', 'SELECT 1', 'COMMIT'], 555_000],
+      [['BEGIN; SELECT 1', 'RESET statement_timeout', 'COMMIT'], 555_000],
+      [[sql.setLimit(77_000), 'SELECT 1', 'RESET ALL', 'SELECT 1'], 555_000],
+      [[sql.setLimit(7_000_000), 'RESET ALL; SELECT 1'], 555_000],
+      [['BEGIN', sql.setLimit(77_000), 'SELECT 1', 'ROLLBACK', 'SELECT 1'], 555_000],
+      [['SELECT 1', sql.setLimit(77_000), 'SELECT 1'], 77_000],
+      [['SELECT 1', sql.setLimit(0), 'SELECT 1'], 0],
+      [["SELECT set_config('statement_timeout', '0', false)", 'SELECT 1'], 0],
+      [[setOwn, 'SELECT 1', 'SELECT pg_temp.own()', 'SELECT 1'], 77_000],
+    ])('after %j, the session has %i ms', async (statements, expected) => {
+      const { run } = await openClient();
+      for (const text of statements) await withDeadline(1000, () => run(text)).catch(() => {});
+      const hasReloaded = (since) => async () => expect(await run('SELECT pg_conf_load_time()::text')).not.toBe(since);
+      const since = await run('SELECT pg_conf_load_time()::text');
+      onTestFinished(async () => {
+        await reload('RESET statement_timeout');
+        await until(async () => expect(first(await watcher.query(sql.limitMs))).toBe(0));
+      });
+      await reload('SET statement_timeout = 555000');
+      await until(hasReloaded(since));
+      await until(async () => expect(first(await watcher.query(sql.limitMs))).toBe(555_000));
+      expect(await run(sql.limitMs)).toBe(expected);
+      expect(await withExactly(1000, () => run(sql.limitMs))).toBe(expected || 1_000_000);
     });
   });
 
@@ -247,6 +347,14 @@ describeWithPostgres('hardstop/pg', () => {
       await withDeadline(1000, async (deadline) => {
         for (const seen of await Promise.all(ask())) expect(seen).toBe(deadline);
       });
+    });
+
+    test('a listener for notifications can query after the request that opened the client is over', async () => {
+      const { target, run } = await withDeadline(0, () => openClient());
+      await run('LISTEN news');
+      const heard = new Promise((resolve) => target.once('notification', () => resolve(run('SELECT 1'))));
+      await watcher.query('NOTIFY news');
+      expect(await heard).toBe(1);
     });
 
     test('a statement is prepared once, whatever time is left, and runs by name alone', async () => {

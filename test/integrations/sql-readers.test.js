@@ -1,11 +1,16 @@
 import fc from 'fast-check';
+import mysql2 from 'mysql2';
+import pg from 'pg';
 import { describe, expect, test } from 'vitest';
 // The readers are not exported, and hold no state, so they are taken from the source.
 import { mariadb, mysql } from '../../src/integrations/mysql2/dialects.ts';
+import { readEffect } from '../../src/integrations/sql/effects.ts';
 import { firstWord, isRollback, mayHoldSeveral } from '../../src/integrations/sql/keywords.ts';
 
 const settings = { seed: 7, numRuns: 2000 };
 const limited = (dialect, sql) => dialect.findSlot(sql)?.fill(1500);
+
+const syntaxOf = (lexicon) => ({ lexicon, several: true, backslashEscapes: lexicon === 'mysql' });
 
 function readAll(sql) {
   const words = ['mysql', 'postgres'].map((each) => [
@@ -70,7 +75,7 @@ describe('examples', () => {
 
 describe('properties', () => {
   const pieces = ['SELECT', 'select ', 'SET STATEMENT ', ' FOR ', 'max_statement_time', 'MAX_EXECUTION_TIME', '=', '7'];
-  const marks = ['/*', '/*+', '/*!', '*/', '-- ', '#', '\n', ' ', '(', ')', "'", '"', '`', '\\', ';', ',', '$&'];
+  const marks = ['/*', '/*+', '/*!', '*/', '-- ', '#', '\n', ' ', '(', ')', "'", '"', '`', '\\', ';', ',', '$&', '$a$'];
   const piece = fc.oneof(
     fc.constantFrom(...pieces),
     fc.constantFrom(...marks),
@@ -125,6 +130,18 @@ describe('properties', () => {
     fc.assert(property, { ...settings, numRuns: 300 });
   });
 
+  test('what a string holds has no effect on the transaction', () => {
+    const words = fc.constantFrom('COMMIT', 'BEGIN', 'ROLLBACK', 'END', "XA PREPARE 'a'", ';');
+    const value = fc.array(fc.oneof(piece, words), { maxLength: 12 }).map((parts) => parts.join(''));
+    const quote = { mysql: mysql2.escape, postgres: pg.escapeLiteral };
+    const property = fc.property(fc.constantFrom('mysql', 'postgres'), value, value, (lexicon, first, second) => {
+      const sql = `SELECT ${quote[lexicon](first)}, ${quote[lexicon](second)}`;
+      const read = (text) => readEffect(text, syntaxOf(lexicon));
+      expect([read(sql), read(`${sql}; COMMIT`)]).toEqual([read('SELECT 1'), read('SELECT 1; COMMIT')]);
+    });
+    fc.assert(property, settings);
+  });
+
   // At this length a linear reader takes milliseconds, and a quadratic one longer than the test may run.
   test('a long repetition of any piece is read in linear time', () => {
     const unit = fc.array(piece, { minLength: 1, maxLength: 3 }).map((parts) => parts.join('') || ' ');
@@ -134,5 +151,13 @@ describe('properties', () => {
     });
     const examples = ['', 'SET STATEMENT ', 'SELECT /*+ '].flatMap((start) => marks.map((mark) => [start, mark]));
     fc.assert(property, { ...settings, numRuns: examples.length + 40, examples });
+  });
+
+  test.each(['mysql', 'postgres'])('%s: a commit is found after a long repetition, in linear time', (lexicon) => {
+    for (const unit of ['a', "'a',", '(', '$1', '$a ', '$a$', '/**/', '/*!*/', '-- \n', ';', 'a;', ';SET a', 'e']) {
+      const sql = `SELECT ${unit.repeat(2 * Math.ceil(250_000 / unit.length))}; COMMIT`;
+      expect(readEffect(sql, syntaxOf(lexicon)).closes).toBe(true);
+    }
+    expect(readEffect(`SELECT ${'/* '.repeat(300_000)}; COMMIT`, syntaxOf(lexicon)).closes).toBe(false);
   });
 });

@@ -1,7 +1,7 @@
 // Real database servers for tests: each in a temporary folder, on a Unix socket there and no network port.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir, userInfo } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { describe, test } from 'vitest';
@@ -30,6 +30,10 @@ export function findPostgres() {
   );
 }
 
+export function findPgBouncer() {
+  return findPrograms(['pgbouncer'], ['/usr/sbin']);
+}
+
 /** `describe`, if the server was `found`. Otherwise the suite is skipped aloud, or fails with HARDSTOP_REQUIRE_SERVERS=1. */
 export function describeWithServer({ found, debianPackage }, title, suite) {
   if (found) return describe(title, suite);
@@ -49,12 +53,17 @@ export const describeWithMariadb = (title, suite) =>
 export const describeWithPostgres = (title, suite) =>
   describeWithServer({ found: findPostgres(), debianPackage: 'postgresql' }, title, suite);
 
+export const describeWithPgBouncer = (title, suite) =>
+  describeWithServer({ found: findPostgres() && findPgBouncer(), debianPackage: 'pgbouncer' }, title, suite);
+
 /** Resolves, once the server's log says that it is `ready`, with the function that stops it and removes its folder. */
 async function launch(folder, { setUp, serve, ready, signal, account }) {
   const remove = () => rmSync(folder, { recursive: true, force: true });
   try {
-    const { code, stdout, stderr } = await run(setUp[0], setUp.slice(1), { cwd: folder, limit: 240, ...account });
-    if (code !== 0) throw new Error(`${setUp[0]} failed\n${stdout}\n${stderr}`);
+    if (setUp) {
+      const { code, stdout, stderr } = await run(setUp[0], setUp.slice(1), { cwd: folder, limit: 240, ...account });
+      if (code !== 0) throw new Error(`${setUp[0]} failed\n${stdout}\n${stderr}`);
+    }
     const env = { ...process.env, LC_ALL: 'C' };
     const child = spawn(serve[0], serve.slice(1), {
       cwd: folder,
@@ -109,7 +118,7 @@ export async function startMariadb() {
   return { config: { socketPath, user: 'root', database: 'test' }, url, stop };
 }
 
-/** PostgreSQL refuses to run as root. */
+/** PostgreSQL and PgBouncer refuse to run as root. */
 function unprivilegedAccount() {
   if (process.getuid() !== 0) return undefined;
   const id = (flag) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
@@ -123,9 +132,10 @@ export async function startPostgres() {
   const account = unprivilegedAccount();
   if (account) chownSync(folder, account.uid, account.gid);
   const data = join(folder, 'data');
+  const settings = ['listen_addresses=', 'fsync=off', 'max_prepared_transactions=2'].flatMap((each) => ['-c', each]);
   const stop = await launch(folder, {
     setUp: [initdb, '-D', data, '-U', 'postgres', '--auth=trust', '--no-sync', '--no-locale', '--encoding=UTF8'],
-    serve: [server, '-D', data, '-k', folder, '-p', '5432', '-c', 'listen_addresses=', '-c', 'fsync=off'],
+    serve: [server, '-D', data, '-k', folder, '-p', '5432', ...settings],
     ready: /ready to accept connections/,
     // Unlike SIGKILL, this takes the server's own child processes and shared memory with it.
     signal: 'SIGQUIT',
@@ -133,4 +143,27 @@ export async function startPostgres() {
   });
   const url = `postgres://postgres@localhost:5432/postgres?host=${encodeURIComponent(folder)}`;
   return { config: { host: folder, port: 5432, user: 'postgres', database: 'postgres' }, url, stop };
+}
+
+/** PgBouncer in transaction mode, with one connection to `postgres` for all its clients. Gives what `startPostgres` does. */
+export async function startPgBouncer(postgres) {
+  const folder = mkdtempSync(join(tmpdir(), 'hardstop-bouncer-'));
+  const account = unprivilegedAccount();
+  if (account) chownSync(folder, account.uid, account.gid);
+  const { host, port, user, database } = postgres.config;
+  const settings = [
+    '[databases]',
+    `${database} = host=${host} port=${port} user=${user}`,
+    '[pgbouncer]',
+    `unix_socket_dir = ${folder}`,
+    'listen_port = 6432',
+    'auth_type = any',
+    'pool_mode = transaction',
+    'default_pool_size = 1',
+  ];
+  writeFileSync(join(folder, 'pgbouncer.ini'), `${settings.join('\n')}\n`, { mode: 0o644 });
+  const serve = [...findPgBouncer(), 'pgbouncer.ini'];
+  const stop = await launch(folder, { serve, ready: /process up/, signal: 'SIGKILL', account });
+  const url = `postgres://${user}@localhost:6432/${database}?host=${encodeURIComponent(folder)}&port=6432`;
+  return { config: { host: folder, port: 6432, user, database }, url, stop };
 }

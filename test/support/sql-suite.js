@@ -1,7 +1,7 @@
 // What hardstop/mysql2 and hardstop/pg have in common, as one suite over a small adapter for each driver.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Deadline, TimeoutError, withDeadline } from 'hardstop';
+import { Deadline, shield, TimeoutError, withDeadline } from 'hardstop';
 import { withVirtualClock } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { root, runScript } from './scripts.js';
@@ -119,6 +119,17 @@ export function describeSqlContract(driver) {
       });
     });
 
+    test('a late BEGIN is sent, and a late COMMIT is rolled back before it fails', async () => {
+      const { run } = await open();
+      await admin('DELETE FROM notes');
+      await withDeadline(0, () => run('BEGIN'));
+      await run('INSERT INTO notes VALUES (1)');
+      expect(await failureOf(withDeadline(0, () => run('COMMIT')))).toBeInstanceOf(TimeoutError);
+      await admin(sql.lockNotesAtOnce);
+      await run('COMMIT');
+      expect(await run(sql.countNotes)).toBe(0);
+    });
+
     test('clearOnCommit clears the deadline after a commit, and only then', async () => {
       const { run } = await open({ clearOnCommit: true });
       await withDeadline(1000, async (deadline) => {
@@ -134,6 +145,105 @@ export function describeSqlContract(driver) {
       await withDeadline(1000, () => run('SELECT 1'));
       undo();
       expect(await withDeadline(0, () => run(sql.limitMs))).toBe(0);
+    });
+  });
+
+  describe('late texts', () => {
+    const { open, texts } = driver.transactions;
+    const insert = 'INSERT INTO notes VALUES (1)';
+    /** A connection whose transaction has written one note. */
+    const openWithNote = async () => {
+      const { run, target } = await open();
+      await admin('DELETE FROM notes');
+      for (const statement of ['BEGIN', insert]) await run(statement);
+      return { run, target };
+    };
+    /** Whether a note that is written now can be rolled back. */
+    const isInTransaction = async (run) => {
+      const before = await admin(sql.countNotes);
+      await run(insert);
+      return (await admin(sql.countNotes)) === before;
+    };
+
+    test.each(texts.begins)('%j begins a transaction, whose next statement is refused', async (text) => {
+      const { run } = await open();
+      await withDeadline(0, () => run(text));
+      expect(await failureOf(withDeadline(0, () => run('SELECT 1')))).toBeInstanceOf(TimeoutError);
+      expect(await isInTransaction(run)).toBe(true);
+    });
+
+    test.each(texts.closes)('%j is refused, and its transaction is rolled back', async (text) => {
+      const { run } = await openWithNote();
+      expect(await failureOf(withDeadline(0, () => run(text)))).toBeInstanceOf(TimeoutError);
+      expect([await run(sql.countNotes), await isInTransaction(run)]).toEqual([0, false]);
+    });
+
+    test.each(texts.lookalikes)('%j is refused, and leaves the transaction as it was', async (text) => {
+      const { run } = await openWithNote();
+      expect(await failureOf(withDeadline(0, () => run(text)))).toBeInstanceOf(TimeoutError);
+      expect([await run(sql.countNotes), await isInTransaction(run)]).toEqual([1, true]);
+    });
+
+    test('savepoints are made, released and rolled back to', async () => {
+      const { run } = await openWithNote();
+      for (const end of ['ROLLBACK TO SAVEPOINT a', 'RELEASE SAVEPOINT a']) {
+        await withDeadline(0, () => run('SAVEPOINT a'));
+        await run(insert);
+        await withDeadline(0, () => run(end));
+      }
+      await run('COMMIT');
+      expect(await admin(sql.countNotes)).toBe(2);
+    });
+
+    test("a session's settings are made", async () => {
+      const { run } = await open();
+      await withDeadline(0, () => run(sql.setLimit(77_000)));
+      expect(await run(sql.limitMs)).toBe(77_000);
+    });
+
+    test('a COMMIT whose deadline passes while it waits for its turn is rolled back', async () => {
+      const { run } = await openWithNote();
+      const { statement, open: letThrough } = await barrier();
+      const blocked = run(statement);
+      await withExactly(0.01, async (clock) => {
+        const commit = failureOf(run('COMMIT'));
+        clock.advance(1);
+        await until(async () => expect(await admin(sql.countWaiting)).toBe(1));
+        await Promise.all([letThrough(), blocked]);
+        expect(await commit).toBeInstanceOf(TimeoutError);
+      });
+      expect([await run(sql.countNotes), await isInTransaction(run)]).toEqual([0, false]);
+    });
+
+    test('a late COMMIT that is tried again does not report the lost work as saved', async () => {
+      const { run } = await openWithNote();
+      const retry = () => run('COMMIT').catch(() => shield(1000, () => run('COMMIT')));
+      const error = await failureOf(withDeadline(0, retry));
+      expect(error.message).toMatch(/rolled back at its deadline.*shield/);
+      expect(error.cause).toBeInstanceOf(TimeoutError);
+      await withDeadline(1000, async () => {
+        for (const statement of ['BEGIN', insert, 'COMMIT']) await run(statement);
+      });
+      expect(await admin(sql.countNotes)).toBe(1);
+    });
+
+    test.each([
+      ['its own', null, `BEGIN; ${insert}; ${sql.endless}; COMMIT`],
+      ['its own, left open', null, `BEGIN; ${insert}; ${sql.endless}`],
+      ['an open one', 'BEGIN', `${insert}; ${sql.endless}; COMMIT`],
+    ])('a text that is stopped leaves no transaction: %s', async (_, before, text) => {
+      const { run } = await open();
+      await admin('DELETE FROM notes');
+      if (before) await run(before);
+      expectStopped(await failureOf(withExactly(0.1, () => run(text))));
+      expect([await run(sql.countNotes), await run(sql.limitMs), await isInTransaction(run)]).toEqual([0, 0, false]);
+    });
+
+    test("a connection's own events do not run under the deadline of the request that opened it", async () => {
+      const { run, target } = await withDeadline(0, () => open());
+      const heard = new Promise((resolve) => target.once('error', () => resolve(Deadline.current?.expired ?? false)));
+      await admin(sql.kill(await run(sql.id)));
+      expect(await heard).toBe(false);
     });
   });
 

@@ -1,13 +1,15 @@
 import { AsyncResource } from 'node:async_hooks';
 import { Allowance } from '../sql/allowance.ts';
-import { isRollback } from '../sql/keywords.ts';
-import { clearsOnCommit, Patches, replaceMethod } from '../sql/patches.ts';
-import { sqlOf, type Command, type Connection } from './driver.ts';
+import { readEffect } from '../sql/effects.ts';
+import { isClaimed, Patches, replaceMethod } from '../sql/patches.ts';
+import { shieldSharedEvents } from '../sql/shared-events.ts';
+import type { Syntax } from '../sql/tokens.ts';
+import { sqlOf, syntaxOf, type Command, type Connection } from './driver.ts';
 import { Session } from './session.ts';
 import { Statement, type Role } from './statement.ts';
 
-export function allowanceFor(sql: string): Allowance {
-  return new Allowance('mysql2', { exempt: isRollback(sql, 'mysql') });
+export function allowanceFor(sql: string, syntax: Syntax): Allowance {
+  return new Allowance('mysql2', () => readEffect(sql, syntax));
 }
 
 /** By shape, because a bundler renames classes. */
@@ -51,8 +53,8 @@ export const connectionPatches = new Patches<Connection>((connection, claims) =>
       return;
     }
     const leadIn = role === 'execute' ? executing?.leadIn : undefined;
-    const allowance = leadIn?.allowance ?? allowanceFor(sqlOf(command));
-    const clearOnCommit = clearsOnCommit(claims);
+    const allowance = leadIn?.allowance ?? allowanceFor(sqlOf(command), syntaxOf(connection));
+    const clearOnCommit = isClaimed(claims, 'clearOnCommit');
     const statement = new Statement(command, { connection, session, allowance, role, clearOnCommit, leadIn });
     if (allowance.limited) keepOutOfPipeline(connection, command);
     if (role === 'lead-in') executing!.leadIn = statement;
@@ -60,6 +62,7 @@ export const connectionPatches = new Patches<Connection>((connection, claims) =>
   };
 
   const undos = [
+    shieldSharedEvents(connection),
     replaceMethod(connection, 'addCommand', (addCommand) => (command) => {
       admit(command);
       return addCommand(command);

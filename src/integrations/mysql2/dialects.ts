@@ -1,5 +1,5 @@
 // Where each server takes a time limit in the text of a statement.
-import { firstWord, nextWord, skipGap, skipSpace } from '../sql/keywords.ts';
+import { firstWord, nextWord, skipGap, skipQuoted, skipSpace } from '../sql/keywords.ts';
 
 /** The place of a limit in one statement. */
 export interface Slot {
@@ -41,12 +41,6 @@ function findHint(sql: string): Slot | undefined {
 
 const inSeconds = (ms: number): string => String(ms / 1000);
 
-function skipQuoted(sql: string, start: number): number {
-  let at = start + 1;
-  while (at < sql.length && sql[at] !== sql[start]) at += sql[at] === '\\' && sql[start] !== '`' ? 2 : 1;
-  return Math.min(at + 1, sql.length);
-}
-
 /** `at` is just after the variable's name. Only a plain number can be compared with ours. */
 function readOwnSetting(sql: string, at: number): Slot | undefined {
   at = skipGap(sql, at, 'mysql');
@@ -65,7 +59,7 @@ function findAmongSettings(sql: string, start: number): Slot | undefined {
   for (let at = skipGap(sql, start, 'mysql'); at < sql.length; at = skipGap(sql, at, 'mysql')) {
     if (sql.startsWith('/*', at)) return undefined;
     const quoted = '\'"`'.includes(sql[at]!);
-    const end = quoted ? skipQuoted(sql, at) : Math.max(at + 1, nextWord(sql, at, 'mysql').end);
+    const end = quoted ? skipQuoted(sql, at, sql[at] !== '`') : Math.max(at + 1, nextWord(sql, at, 'mysql').end);
     const token = sql.slice(at, end);
     if (/^`?max_statement_time`?$/i.test(token)) return readOwnSetting(sql, end);
     if (/^for$/i.test(token)) return slot(sql, start, start, (ms) => ` max_statement_time=${inSeconds(ms)},`);

@@ -29,6 +29,7 @@ function hidesInterruption(sql: string): boolean {
 export class Statement implements Sending {
   readonly command: Command;
   readonly allowance: Allowance;
+  stopped = false;
   readonly #around: Surroundings;
   readonly #exchange: Exchange;
   readonly #callback: Command['onResult'];
@@ -50,14 +51,15 @@ export class Statement implements Sending {
     this.#takeAnswer();
 
     if (role === 'lead-in') return;
-    const refusal = allowance.refusal();
+    const refusal = allowance.earlyRefusal();
     if (refusal) this.fail(refusal);
     else allowance.wait((error) => this.#state === 'waiting' && this.fail(error));
   }
 
   *send(): Steps {
-    const refusal = this.allowance.refusal();
-    if (refusal) return this.fail(refusal);
+    const { role, session } = this.#around;
+    const refusal = role === 'prepare' || role === 'lead-in' ? this.allowance.earlyRefusal() : this.allowance.refusal();
+    if (refusal) return yield* session.refuse(this, refusal);
     if (this.#state !== 'waiting') return;
     this.#state = 'sent';
     let commits = this.#around.clearOnCommit && firstWord(this.#sql, 'mysql').text === 'COMMIT';
@@ -92,7 +94,7 @@ export class Statement implements Sending {
     if (this.#state !== 'waiting') return;
     // The driver has reported that preparing failed, and has made this command one that sends nothing.
     if (role === 'execute' && Object.hasOwn(this.command, 'start')) return yield this.#exchange;
-    yield* role === 'prepare' || this.allowance.refusal() ? this.send() : session.run(this.#sql, this);
+    yield* role === 'prepare' ? this.send() : session.run(this.#sql, this);
   }
 
   #takeTurn(): void {
@@ -140,7 +142,12 @@ export class Statement implements Sending {
 
   #failure(error: ServerError | null): Error | null {
     if (!this.allowance.spent) return error;
-    if (error) return error.errno === this.#around.session.dialect.errno ? this.allowance.expiry(error) : error;
-    return hidesInterruption(this.#sql) ? this.allowance.expiry() : null;
+    if (error) {
+      this.stopped = error.errno === this.#around.session.dialect.errno;
+      return this.stopped ? this.allowance.expiry(error) : error;
+    }
+    // The rest of the text has run, so if that has begun or ended a transaction, the caller must not be told otherwise.
+    const { closes, mayBegin } = this.allowance.effect;
+    return !closes && !mayBegin && hidesInterruption(this.#sql) ? this.allowance.expiry() : null;
   }
 }

@@ -7,6 +7,8 @@ export type TransactionStatus = 'I' | 'T' | 'E';
 
 export interface ServerError extends Error {
   code?: string;
+  /** Only an error that the server sent has one. */
+  severity?: string;
 }
 
 export interface Wire extends EventEmitter {
@@ -35,7 +37,7 @@ export interface Submittable {
   handlePortalSuspended?(wire: Wire): void;
 }
 
-export interface Client {
+export interface Client extends EventEmitter {
   connection: Wire;
   readyForQuery?: boolean;
   pipeline?: boolean;
@@ -51,7 +53,7 @@ export interface Client {
 }
 
 export interface Pool extends EventEmitter {
-  Client: { prototype: object };
+  Client: { new (): Client; prototype: object };
   _clients: Client[];
   _pulseQueue(): void;
   connect(receive?: Receiver<Pooled>): unknown;

@@ -1,7 +1,19 @@
-import { clearsOnCommit, Patches, replaceMethod, type Claim, type Undo } from '../sql/patches.ts';
-import { queueOf, type Client, type ServerError, type Submittable, type TransactionStatus } from './driver.ts';
-import { TimeoutSetting, type Steps } from './setting.ts';
+import { CommitRetryGuard } from '../sql/commit-retry.ts';
+import { isClaimed, Patches, replaceMethod, type Claim, type Undo } from '../sql/patches.ts';
+import { shieldSharedEvents } from '../sql/shared-events.ts';
+import {
+  QUERY_CANCELED,
+  queueOf,
+  textOf,
+  type Client,
+  type ServerError,
+  type Submittable,
+  type TransactionStatus,
+} from './driver.ts';
+import { Session, type Steps } from './session.ts';
+import { TimeoutSetting } from './setting.ts';
 import { Statement } from './statement.ts';
+import { isWrappable } from './wrappable.ts';
 
 /** The statement that lifts a limit runs under it, and needs a moment. */
 const LEAST_MS = 10;
@@ -21,7 +33,9 @@ const gates = new WeakMap<Client, Gate>();
 class Gate {
   claims: ReadonlySet<Claim>;
   readonly #client: Client;
+  readonly #session: Session;
   readonly #setting: TimeoutSetting;
+  readonly #retryGuard = new CommitRetryGuard();
   readonly #statements = new Map<Submittable, Statement>();
   /** Queued before the patch, under deadlines that are not known. */
   readonly #earlier: WeakSet<Submittable>;
@@ -33,12 +47,17 @@ class Gate {
     this.claims = claims;
     this.#client = client;
     this.#earlier = new WeakSet(queueOf(client));
-    this.#setting = new TimeoutSetting(wire, () => this.#turn?.statement?.release());
-    this.#setting.status = client.getTransactionStatus?.() ?? undefined;
-    const note = ({ status }: { status: TransactionStatus }): void => void (this.#setting.status = status);
-    wire.prependListener('readyForQuery', note);
+    this.#session = new Session(wire, (error) => {
+      if (error.code !== QUERY_CANCELED || this.#session.wrapping) this.#answerNow(error);
+    });
+    this.#session.status = client.getTransactionStatus?.() ?? undefined;
+    this.#setting = new TimeoutSetting(this.#session);
+    const note = ({ status }: { status: TransactionStatus }): void => void (this.#session.status = status);
+    const onEnd = (): void => this.#answerNow();
+    wire.prependListener('readyForQuery', note).prependListener('end', onEnd).prependListener('error', onEnd);
     this.#undos = [
-      () => wire.removeListener('readyForQuery', note),
+      () => wire.removeListener('readyForQuery', note).removeListener('end', onEnd).removeListener('error', onEnd),
+      shieldSharedEvents(client),
       replaceMethod(client, '_pulseQueryQueue', (pulse) => () => {
         this.#admit();
         this.#advance(pulse);
@@ -54,6 +73,11 @@ class Gate {
     for (const undo of this.#undos.splice(0)) undo();
   }
 
+  /** For a turn that may never end. A success is none while it waits for the commit of a transaction of ours. */
+  #answerNow(error?: ServerError): void {
+    this.#turn?.statement?.release(this.#session.wrapping ? (error ?? new Error('Connection terminated')) : undefined);
+  }
+
   /** `query` pulses as soon as it has queued, so a new last entry belongs to the present async context. */
   #admit(): void {
     const query = queueOf(this.#client).at(-1);
@@ -61,13 +85,14 @@ class Gate {
     if (this.claims.size === 0) return void this.#earlier.add(query);
     const statement = new Statement(query, {
       wire: this.#client.connection,
-      clearOnCommit: clearsOnCommit(this.claims),
-      inTransaction: () => this.#setting.status !== 'I',
+      clearOnCommit: isClaimed(this.claims, 'clearOnCommit'),
+      pooler: isClaimed(this.claims, 'pooler'),
+      inTransaction: () => this.#session.inCallersTransaction,
       dequeue: () => this.#dequeue(query),
       onEnd: () => this.#statements.delete(query),
     });
     this.#statements.set(query, statement);
-    const refusal = statement.allowance.refusal();
+    const refusal = statement.allowance.earlyRefusal();
     if (refusal) statement.refuse(refusal);
     else statement.allowance.wait((error) => statement.refuse(error));
   }
@@ -83,13 +108,16 @@ class Gate {
     const queue = queueOf(client);
     if (client.pipeline) {
       const isLimited = (query: Submittable): boolean => !!this.#statements.get(query)?.allowance.limited;
-      if (!this.#turn && !this.#setting.owing && !queue.some(isLimited)) return pulse();
+      if (!this.#turn && !this.#setting.owing && !this.#retryGuard.armed && !queue.some(isLimited)) {
+        for (const query of queue) this.#setting.notice(textOf(query, client.connection));
+        return pulse();
+      }
       // A limit is for one statement, so the pipeline must run dry first.
       if (client._sentQueryQueue!.length > 0) return this.#pulseWith('_queryQueue', [], pulse);
     }
     // A client that is ending has closed its side of the socket, unless it lets its pipeline drain.
     if (client._ending && !client.pipeline) {
-      if (client.readyForQuery) this.#turn?.statement?.release();
+      if (client.readyForQuery) this.#answerNow();
       return;
     }
     while (client.readyForQuery) {
@@ -122,23 +150,47 @@ class Gate {
   }
 
   *#serve(query: Submittable, statement: Statement | undefined): Steps<ServerError | undefined> {
-    if (statement) {
-      const error = statement.allowance.refusal() ?? (yield* this.#limit(statement)) ?? statement.allowance.refusal();
-      if (error) statement.refuse(error);
-      statement.allowance.stopWaiting();
-      if (this.#setting.owing) statement.hold();
-    }
+    const session = this.#session;
+    if (statement) yield* this.#prepare(statement);
+    const foundNoTransaction = !session.inCallersTransaction;
+    this.#setting.notice(statement?.sql ?? textOf(query));
     // It may have left the queue meanwhile: refused, or at the driver's `query_timeout`.
     if (this.#dequeue(query)) yield query;
+    // Its caller knows of no transaction now, so nobody else would end one.
+    if (statement?.stopped && (foundNoTransaction || statement.allowance.effect.closes)) yield* session.rollBack();
+    yield* session.unwrap({ adopted: !!statement?.began });
     return yield* this.#setting.lift();
   }
 
-  *#limit(statement: Statement): Steps<ServerError | undefined> {
-    const { allowance, sql } = statement;
-    if (!statement.takesLimit) return undefined;
-    yield* this.#setting.learnStatus();
+  /** Refuses the statement, or sets its limit. */
+  *#prepare(statement: Statement): Steps {
+    const { allowance } = statement;
+    const { closes, mayBegin } = allowance.effect;
+    const retry = this.#retryGuard.check(allowance);
+    const error = allowance.refusal() ?? retry ?? (yield* this.#limit(statement)) ?? allowance.refusal();
+    if (error && closes) {
+      yield* this.#session.rollBack();
+      this.#retryGuard.arm(error);
+    }
+    if (error) statement.refuse(error);
+    allowance.stopWaiting();
+    const { wrapping } = this.#session;
+    if (this.#setting.owing || wrapping) statement.hold({ errorsToo: wrapping || closes || mayBegin });
+  }
+
+  *#limit({ allowance, sql, pooler }: Statement): Steps<ServerError | undefined> {
+    const session = this.#session;
+    // A commit is not cut short.
+    if (!allowance.limited || !allowance.effect.works) return undefined;
+    yield* session.learnStatus();
+    if (pooler && session.status === 'I') {
+      if (!allowance.effect.several && !isWrappable(sql)) return undefined;
+      // The limit is sent apart from this, which may have to wait for one of the pooler's connections.
+      const error = yield* session.wrap();
+      if (error) return error;
+    }
     // A failed transaction takes no SET, and refuses the statement too.
-    if (this.#setting.status === 'E' || !allowance.limited) return undefined;
+    if (session.status === 'E' || !allowance.limited) return undefined;
     const outcome = yield* this.#setting.impose(allowance.grant(LEAST_MS), sql);
     if (outcome !== true) allowance.withdraw();
     return typeof outcome === 'boolean' ? undefined : outcome;

@@ -1,12 +1,17 @@
-import { complaint, isObject } from '../../base/checks.ts';
+import { checkBoolean, complaint, isObject } from '../../base/checks.ts';
 import { shield } from '../../index.ts';
-import { Patches, readClaim, replaceMethod, type PatchOptions } from '../sql/patches.ts';
+import { Patches, readClaim, replaceMethod, type PatchOptions as SharedOptions } from '../sql/patches.ts';
 import { borrow, claimMembers, Handover, type Pooled, type Receiver } from '../sql/pools.ts';
+import { shieldSharedEvents } from '../sql/shared-events.ts';
 import { textOf, type Client, type Pool } from './driver.ts';
 import { clientPatches } from './gate.ts';
 import { allowanceFor, cleanExpiries } from './statement.ts';
+import { checkVersion } from './version.ts';
 
-export type { PatchOptions };
+export interface PatchOptions extends SharedOptions {
+  /** Leave no setting on the session. Needed behind a pooler that shares sessions, such as PgBouncer in transaction mode. */
+  pooler?: boolean | undefined;
+}
 
 /** `pool.query` drops its client after any error. After an expiry that would add reconnecting to an overload. */
 function keepingClient(receive: Receiver<Pooled>): Receiver<Pooled> {
@@ -32,26 +37,29 @@ const poolPatches = new Patches<Pool>((pool) => {
     }),
     // Whoever gives a client back may cause a new one to be opened, which is not theirs to limit.
     replaceMethod(pool, '_pulseQueue', (pulse) => () => shield(null, () => pulse())),
+    shieldSharedEvents(pool),
   ];
   return () => undos.forEach((undo) => undo());
 });
 
 /** The native client has a queue too, but reads the server's messages elsewhere. */
-const speaksProtocol = (value: unknown): boolean => isObject(value) && 'getStartupConf' in value;
+const speaksProtocol = (value: unknown): value is Client => isObject(value) && 'getStartupConf' in value;
 const isPool = (value: unknown): value is Pool =>
   isObject(value) && '_clients' in value && speaksProtocol((value as Pool).Client?.prototype);
 
 /**
  * Puts the statements of a pg client or pool under the enclosing deadline (checkpoint name `pg`). A late statement is
- * refused, and the server stops one that outlives the deadline. `ROLLBACK` is never refused. Patching twice is harmless.
- * Returns its undo.
+ * refused, and the server stops one that outlives the deadline. Beginning or rolling back a transaction is never refused;
+ * a late commit is rolled back. Patching twice is harmless. Returns its undo.
  */
 export function patchPg(clientOrPool: object, options?: PatchOptions): () => void {
-  const claim = readClaim(options);
-  if (speaksProtocol(clientOrPool)) return clientPatches.add(clientOrPool as Client, claim);
-  if (!isPool(clientOrPool)) {
-    throw new TypeError(complaint('clientOrPool', 'a pg.Client or a pg.Pool, and not from pg.native', clientOrPool));
+  const claim = readClaim(options, { pooler: checkBoolean });
+  if (!speaksProtocol(clientOrPool) && !isPool(clientOrPool)) {
+    const wanted = 'a pg.Client or a pg.Pool, of pg 8 or later, and not from pg.native';
+    throw new TypeError(complaint('clientOrPool', wanted, clientOrPool));
   }
+  checkVersion(clientOrPool);
+  if (speaksProtocol(clientOrPool)) return clientPatches.add(clientOrPool, claim);
   const members = (): Client[] => clientOrPool._clients;
   const undos = [
     poolPatches.add(clientOrPool, claim),

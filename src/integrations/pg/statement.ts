@@ -1,22 +1,23 @@
 import { clearDeadlines } from '../../index.ts';
 import { Allowance } from '../sql/allowance.ts';
-import { firstWord, isRollback, mayHoldSeveral, nextWord } from '../sql/keywords.ts';
+import { readEffect } from '../sql/effects.ts';
 import { replaceMethod, type Undo } from '../sql/patches.ts';
+import type { Syntax } from '../sql/tokens.ts';
 import { QUERY_CANCELED, textOf, type ServerError, type Submittable, type Wire } from './driver.ts';
 
-/** These end at once or ignore the limit, and most would keep or undo a setting made around them. */
-const UNLIMITED = new Set(['BEGIN', 'START', 'COMMIT', 'END', 'SAVEPOINT', 'RELEASE', 'SET', 'RESET', 'DISCARD']);
+const SYNTAX: Syntax = { lexicon: 'postgres', several: true, backslashEscapes: false };
 
 /** Expiries that cannot have left a transaction open. */
 export const cleanExpiries = new WeakSet<object>();
 
 export function allowanceFor(sql: string): Allowance {
-  return new Allowance('pg', { exempt: isRollback(sql, 'postgres') });
+  return new Allowance('pg', () => readEffect(sql, SYNTAX));
 }
 
 export interface Surroundings {
   wire: Wire;
   clearOnCommit: boolean;
+  pooler: boolean;
   inTransaction(): boolean;
   /** Takes the statement out of the client's queue, and says whether it was still there. */
   dequeue(): boolean;
@@ -28,16 +29,24 @@ export class Statement {
   readonly query: Submittable;
   readonly sql: string;
   readonly allowance: Allowance;
+  readonly pooler: boolean;
+  /** Whether the deadline ended it after it was sent. */
+  stopped = false;
+  /** Whether the server has run a `BEGIN` in it. */
+  began = false;
   readonly #around: Surroundings;
   readonly #undos: Undo[] = [];
-  /** `'holding'` keeps a success back, as `'held'`, until the limit has been lifted. */
+  /** `'holding'` keeps the answer back, as `'held'`, until the connection is as its caller will believe it to be. */
   #state: 'open' | 'holding' | 'held' | 'ended' = 'open';
+  #holdsErrors = false;
+  #heldError: Error | undefined;
   #committed = false;
 
   constructor(query: Submittable, around: Surroundings) {
     this.query = query;
     this.sql = textOf(query, around.wire);
     this.allowance = allowanceFor(this.sql);
+    this.pooler = around.pooler;
     this.#around = around;
 
     this.#hook('handleError', () => (error) => this.#onError(error));
@@ -49,6 +58,7 @@ export class Statement {
     this.#hook('handleCommandComplete', (handle) => (message, wire) => {
       // The COMMIT of a failed transaction is answered with ROLLBACK.
       this.#committed ||= message.text.startsWith('COMMIT');
+      this.began ||= message.text === 'BEGIN' || message.text === 'START TRANSACTION';
       handle(message, wire);
     });
     // The server's timer starts afresh after a pause between two pages.
@@ -70,22 +80,32 @@ export class Statement {
     this.#undos.push(undo);
   }
 
-  get takesLimit(): boolean {
-    if (!this.allowance.limited) return false;
-    const { text, end } = firstWord(this.sql, 'postgres');
-    if (!UNLIMITED.has(text) || mayHoldSeveral(this.sql, 'postgres')) return true;
-    return nextWord(this.sql, end, 'postgres').text === 'CONSTRAINTS';
+  hold({ errorsToo }: { errorsToo: boolean }): void {
+    if (this.#state !== 'open') return;
+    this.#state = 'holding';
+    if (!errorsToo) return;
+    // Cursors, and older versions of pg, ask the server to go on only once they have been told of the error.
+    this.#hook('submit', (submit) => (wire) => {
+      const undos = (['query', 'sync'] as const).map((method) =>
+        replaceMethod(wire, method, (send) => (text: string) => {
+          this.#holdsErrors = true;
+          send(text);
+        }),
+      );
+      try {
+        return submit(wire);
+      } finally {
+        for (const undo of undos) undo();
+      }
+    });
   }
 
-  hold(): void {
-    if (this.#state === 'open') this.#state = 'holding';
-  }
-
-  /** Passes on a success that was held, or in its place the `error` that has aborted its transaction since. */
+  /** Passes on the answer that was held. An `error` that has undone the statement since takes the place of a success. */
   release(error?: ServerError): void {
     if (this.#state === 'holding') this.#state = 'open';
     if (this.#state !== 'held') return;
-    if (error) this.fail(this.allowance.spent ? this.allowance.expiry(error) : error);
+    const failure = this.#heldError ?? (error && this.#isExpiry(error) ? this.allowance.expiry(error) : error);
+    if (failure) this.fail(failure);
     else this.#succeed();
   }
 
@@ -110,15 +130,24 @@ export class Statement {
     });
   }
 
+  #isExpiry(error: ServerError): boolean {
+    return error.code === QUERY_CANCELED && this.allowance.spent;
+  }
+
   #onError(error: ServerError): void {
-    if (error.code !== QUERY_CANCELED || !this.allowance.spent) return this.fail(error);
-    const expiry = this.allowance.expiry(error);
-    if (!this.#around.inTransaction() && !mayHoldSeveral(this.sql, 'postgres')) cleanExpiries.add(expiry);
-    this.#failAndSync(expiry);
+    const expiry = this.#isExpiry(error) ? this.allowance.expiry(error) : undefined;
+    this.stopped ||= !!expiry;
+    if (expiry && !this.#around.inTransaction()) cleanExpiries.add(expiry);
+    if (this.#state === 'holding' && this.#holdsErrors && error.severity) {
+      this.#state = 'held';
+      this.#heldError = expiry ?? error;
+    } else if (expiry) this.#failAndSync(expiry);
+    else this.fail(error);
   }
 
   /** Fails a statement that the server takes for well: the client will still tell it of the end. */
   #abandon(error: Error): void {
+    this.stopped = true;
     this.#end();
     const undo: Undo = replaceMethod(this.query, 'handleReadyForQuery', () => () => undo());
     this.#failAndSync(error);

@@ -1,6 +1,7 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
 import { Context, now } from '../../base/time.ts';
 import { Deadline, TimeoutError } from '../../index.ts';
+import { PLAIN_WORK, type Effect } from './effects.ts';
 
 /** About 24 days: the longest limit that every server takes. */
 const LONGEST_MS = 2 ** 31 - 1;
@@ -13,6 +14,7 @@ const CLOCK_TOLERANCE = 0.99;
  * async context of a socket, which belongs to whichever request opened it.
  */
 export class Allowance {
+  readonly effect: Effect;
   readonly #checkpoint: string;
   readonly #deadline: Deadline | undefined;
   readonly #context = new Context();
@@ -22,9 +24,16 @@ export class Allowance {
   #granted: { ms: number; at: number } | undefined;
   #alarm: Alarm | undefined;
 
-  constructor(checkpoint: string, { exempt }: { exempt: boolean }) {
+  /** Outside a deadline the text is not read. */
+  constructor(checkpoint: string, readText: () => Effect) {
+    const deadline = Deadline.current;
+    this.effect = deadline ? readText() : PLAIN_WORK;
     this.#checkpoint = checkpoint;
-    this.#deadline = exempt ? undefined : Deadline.current;
+    this.#deadline = this.effect.exempt ? undefined : deadline;
+  }
+
+  get hasDeadline(): boolean {
+    return !!this.#deadline;
   }
 
   get limited(): boolean {
@@ -54,9 +63,14 @@ export class Allowance {
     return this.#refusal;
   }
 
-  /** Calls `refuse`, never at once, if the deadline passes before `stopWaiting`. */
+  /** The checkpoint before the statement's turn. One that closes a transaction needs its turn, for the rollback. */
+  earlyRefusal(): Error | undefined {
+    return this.effect.closes ? undefined : this.refusal();
+  }
+
+  /** Calls `refuse`, never at once, if there comes to be an `earlyRefusal` before `stopWaiting`. */
   wait(refuse: (error: Error) => void): void {
-    if (!this.limited) return;
+    if (!this.limited || this.effect.closes) return;
     this.#alarm = chores.after(this.#deadline!.remainingMs, () => {
       const error = this.refusal();
       // Without an error, the deadline has been moved.

@@ -52,6 +52,16 @@ export function skipGap(sql: string, at: number, lexicon: Lexicon): number {
   }
 }
 
+/** `start` is at the opening quote. A doubled quote is part of the text. */
+export function skipQuoted(sql: string, start: number, backslashEscapes: boolean): number {
+  const quote = sql[start];
+  for (let at = start + 1; at < sql.length; at++) {
+    if (sql[at] === quote && sql[at + 1] !== quote) return at + 1;
+    if (sql[at] === quote || (backslashEscapes && sql[at] === '\\')) at++;
+  }
+  return sql.length;
+}
+
 export function nextWord(sql: string, at: number, lexicon: Lexicon): Word {
   WORD.lastIndex = skipGap(sql, at, lexicon);
   const [text] = WORD.exec(sql)!;

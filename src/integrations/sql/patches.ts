@@ -1,4 +1,4 @@
-import { checkBoolean, checkOptions, type AnyFunction } from '../../base/checks.ts';
+import { checkBoolean, checkOptions, type AnyFunction, type Check } from '../../base/checks.ts';
 
 export interface PatchOptions {
   /** Clear the enclosing deadlines after a successful `COMMIT`, so that work which is saved is not reported as failed. */
@@ -9,16 +9,19 @@ export type Undo = () => void;
 
 /** One call of a patch function. */
 export interface Claim {
-  readonly clearOnCommit: boolean;
+  readonly clearOnCommit?: boolean | undefined;
+  readonly pooler?: boolean | undefined;
 }
 
-export function readClaim(options: PatchOptions | undefined): Claim {
-  checkOptions(options, { clearOnCommit: checkBoolean });
-  return { clearOnCommit: options?.clearOnCommit ?? false };
+/** `rules` are for the options that only this driver has. */
+export function readClaim(options: Claim | undefined, rules?: Record<string, Check>): Claim {
+  checkOptions(options, { clearOnCommit: checkBoolean, ...rules });
+  return { clearOnCommit: options?.clearOnCommit, pooler: options?.pooler };
 }
 
-export function clearsOnCommit(claims: ReadonlySet<Claim>): boolean {
-  return [...claims].some((claim) => claim.clearOnCommit);
+/** An option is on while any claim asks for it. */
+export function isClaimed(claims: ReadonlySet<Claim>, option: keyof Claim): boolean {
+  return [...claims].some((claim) => claim[option]);
 }
 
 /** Replaces a method of one object. If something else has wrapped it since, the undo leaves a plain pass-through. */

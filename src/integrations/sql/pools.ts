@@ -19,7 +19,7 @@ export function borrow<C extends Pooled>(
   receive: Receiver<C>,
   allowance: Allowance | undefined,
 ): void {
-  const refusal = allowance?.refusal();
+  const refusal = allowance?.earlyRefusal();
   if (refusal) return process.nextTick(receive, refusal);
   let waiting: Receiver<C> | undefined = AsyncResource.bind(receive);
   const answer: Receiver<C> = (error, connection, ...rest) => {
