@@ -79,6 +79,17 @@ describeWithPgBouncer('hardstop/pg with pooler: true, behind PgBouncer in transa
     expect([(await outcome).message, await saved()]).toEqual(['Connection terminated', []]);
   });
 
+  test('a paged write that is stopped between two pages is undone', async () => {
+    const client = await openPool().connect();
+    const text = 'INSERT INTO notes SELECT generate_series(1, 10) RETURNING id';
+    const error = await withDeadline(1000, (deadline) => {
+      const query = client.query(new pg.Query({ text, rows: 2 })).on('row', () => deadline.reset(0));
+      return new Promise((resolve) => query.on('error', resolve).on('end', resolve));
+    });
+    expect([error.name, await rowOf(client, SETTING), await saved()]).toEqual(['TimeoutError', UNTOUCHED, []]);
+    client.release();
+  });
+
   test('the wait for a server connection counts', async () => {
     const pool = openPool(2);
     await Promise.all([pool.query('SELECT 1'), pool.query('SELECT 1')]);

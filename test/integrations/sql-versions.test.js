@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import { patchMysql2 } from 'hardstop/mysql2';
 import { patchPg } from 'hardstop/pg';
-import { expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test } from 'vitest';
 import { describeWithMariadb, startMariadb } from '../support/servers.js';
 
 // An import would read every export, and pg 7 then looks for its native addon.
@@ -16,9 +16,11 @@ test('pg 7 is refused, with the version that is needed', () => {
 });
 
 describeWithMariadb('mysql2 3.15', () => {
-  test('is refused, with the version that is needed, and goes on working', async ({ onTestFinished }) => {
-    const server = await startMariadb();
-    onTestFinished(server.stop);
+  let server;
+  beforeAll(async () => void (server = await startMariadb()));
+  afterAll(() => server?.stop());
+
+  test('is refused, with the version that is needed, and goes on working', async () => {
     for (const target of [oldMysql.createConnection(server.config), oldMysql.createPool(server.config)]) {
       for (const api of [target, target.promise()]) {
         expect(() => patchMysql2(api)).toThrow(/needs mysql2 3\.22\.2 or later.*run npm install/);
