@@ -129,6 +129,17 @@ describe('withDeadline', () => {
     expect(withDeadline(0, () => withDeadline(LONG, throws), options)).toEqual(expected);
   });
 
+  test('gives back the very promise of its block, and does not handle its rejection', async () => {
+    const promise = Promise.resolve();
+    expect([withDeadline(LONG, () => promise) === promise, shield(LONG, () => promise) === promise]).toEqual([
+      true,
+      true,
+    ]);
+    const { code, stderr } = await runScript(`import { withDeadline } from 'hardstop';
+      withDeadline(5, async () => { throw new Error('dropped'); });`);
+    expect([code, stderr]).toEqual([1, expect.stringContaining('Error: dropped')]);
+  });
+
   test('covers tells which names enforce it', () => {
     expect(
       withDeadline(1, () => withDeadline(5, (inner) => [inner.covers('db'), inner.covers('http')]), {

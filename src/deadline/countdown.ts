@@ -7,6 +7,7 @@ import {
   type TimeoutError,
 } from '../base/errors.ts';
 import { Context } from '../base/time.ts';
+import { BlockResult } from './block-result.ts';
 import { deadlineAlarms, isDisabled, readClock } from './clock.ts';
 
 export interface CheckpointFilter {
@@ -33,6 +34,7 @@ export class Countdown {
   /** The `Deadline` that users hold, made on first use. */
   face: object | undefined;
 
+  #result: BlockResult | undefined;
   #limitMs = Infinity;
   /** Set where the limit was given as another deadline. */
   #source: Countdown | undefined;
@@ -81,6 +83,11 @@ export class Countdown {
   /** The countdown that ends this one: an expiry belongs to the scope that set it. */
   get owner(): Countdown {
     return this.parent && this.parent.endsAt < this.ownEnd ? this.parent.owner : this;
+  }
+
+  /** How the block that runs under it has fared. */
+  get result(): BlockResult {
+    return (this.#result ??= new BlockResult());
   }
 
   get hard(): boolean {
@@ -190,6 +197,7 @@ export class Countdown {
   }
 
   #ownError(details: TimeoutDetails): TimeoutError {
+    this.result.expire();
     if (this.#cutBy) return this.#cutBy.reason as TimeoutError;
     return timeoutError(this.options, { allowed: this.allowedMs / 1000, elapsed: this.elapsedMs / 1000, ...details });
   }

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { checkSeconds, complaint, numberRule, rule } from '../base/checks.ts';
 import { Countdown } from './countdown.ts';
-import { currentCountdown } from './scope.ts';
+import { currentCountdown, unfinishedCountdown } from './scope.ts';
 
 /** Seconds, or a `Deadline`. */
 export type Limit = number | Deadline;
@@ -22,6 +22,13 @@ export class Deadline {
   static {
     // Spelled out, because a bundler renames classes.
     Object.defineProperty(this, 'name', { value: 'Deadline' });
+    // For patches that reach into code which knows nothing of deadlines. They are bundled apart, hence the registered symbol.
+    Object.defineProperty(this, Symbol.for('hardstop.deadline.unfinished'), {
+      value(): Deadline | undefined {
+        const countdown = unfinishedCountdown();
+        return countdown && deadlineOf(countdown);
+      },
+    });
     countdownOf = (deadline) => deadline.#countdown;
     deadlineOf = (countdown) => (countdown.face ??= new Deadline(countdown)) as Deadline;
   }

@@ -15,6 +15,13 @@ export function currentCountdown(): Countdown | undefined {
   return countdown;
 }
 
+/** The current countdown, passing over those whose blocks have succeeded. */
+export function unfinishedCountdown(): Countdown | undefined {
+  let countdown = currentCountdown();
+  while (countdown && (countdown.stopped || countdown.result.succeeded)) countdown = countdown.parent;
+  return countdown;
+}
+
 export function runUnder<T>(countdown: Countdown | null, block: () => T): T {
   return (storage ??= new AsyncLocalStorage()).run(countdown, block);
 }

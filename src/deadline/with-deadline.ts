@@ -56,7 +56,9 @@ export function withDeadline<T>(limit: Limit | null, block: (deadline: Deadline)
   const publish = (outcome: CallEvent['outcome'], error?: unknown): void => {
     const times = { allowedMs, waitedMs: 0, elapsedMs: readClock() - startedAt };
     const errorName = nameOfError(error);
-    events.publish({ type: 'call', name: options?.name, strategy: 'deadline', ...times, outcome, errorName });
+    const event: CallEvent = { type: 'call', name: options?.name, strategy: 'deadline', ...times, outcome, errorName };
+    // A listener that ships its logs over HTTP must not be refused by the deadline that it reports on.
+    runUnder(null, () => events.publish(event));
   };
   const ended = (failure?: { error: unknown }): void => {
     if (failure) {
@@ -69,7 +71,8 @@ export function withDeadline<T>(limit: Limit | null, block: (deadline: Deadline)
     publish('timeout', error);
     throw error;
   };
-  return runUnder(countdown, options?.strict || events.hasSubscribers ? () => whenEnded(run, ended) : run);
+  const result = runUnder(countdown, options?.strict || events.hasSubscribers ? () => whenEnded(run, ended) : run);
+  return countdown.result.record(result);
 }
 
 /** Throws if the enclosing deadline has expired. Outside a deadline it does nothing. */
@@ -81,7 +84,7 @@ export function checkpoint(name?: string): void {
 export function shield<T>(limit: Limit | null, block: (deadline: Deadline) => T): T {
   const countdown = open(limit, undefined);
   checkFunction(block, 'block');
-  return runUnder(countdown, () => block(deadlineOf(countdown)));
+  return countdown.result.record(runUnder(countdown, () => block(deadlineOf(countdown))));
 }
 
 /** Opens a deadline for the rest of this async context, for hooks that cannot wrap. Prefer `withDeadline`. */
