@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream';
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
+import type { FastifyContextConfig, FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { requestInfo } from './http/info.ts';
 import type { Exchange } from './http/refusal.ts';
 import { checkLimit, readSettings, type ServerOptions, type Settings } from './http/settings.ts';
@@ -14,6 +14,21 @@ declare module 'fastify' {
     /** Replaces the service limit for this route, in seconds; `false` lifts it. */
     timeout?: number | false | undefined;
   }
+}
+
+const OLDEST_MAJOR = 4;
+
+function checkVersion({ version }: FastifyInstance): void {
+  if (parseInt(version) >= OLDEST_MAJOR) return;
+  throw new Error(
+    `hardstop/fastify needs Fastify ${OLDEST_MAJOR} or later, but this is ${version ?? 'an older one'}; ` +
+      "upgrade it, or use the middleware of 'hardstop/http'",
+  );
+}
+
+/** Early releases of Fastify 4 have a route's config only in `context`, which later ones warn about, and 5 lacks. */
+function routeConfigOf(request: FastifyRequest): FastifyContextConfig | undefined {
+  return request.routeOptions?.config ?? (Reflect.get(request, 'context') as FastifyRequest['routeOptions'])?.config;
 }
 
 function exchangeOf(
@@ -59,6 +74,7 @@ function destroyLateStreams(request: FastifyRequest, reply: FastifyReply): void 
  * and the handler's later writes are dropped. A route sets its own limit with `config: { timeout }`.
  */
 export async function requestTimeout(fastify: FastifyInstance, options: RequestTimeoutOptions): Promise<void> {
+  checkVersion(fastify);
   const settings = readSettings(options);
 
   fastify.addHook('onRoute', ({ config, url }) => {
@@ -67,7 +83,7 @@ export async function requestTimeout(fastify: FastifyInstance, options: RequestT
 
   // With a callback, because the deadline reaches only what is called from within it.
   fastify.addHook('onRequest', (request, reply, done) => {
-    const routeLimit = request.routeOptions.config?.timeout;
+    const routeLimit = routeConfigOf(request)?.timeout;
     // A route that was added before this plugin had loaded has not been checked.
     if (routeLimit !== undefined) checkLimit(routeLimit, 'config.timeout');
     const limit = routeLimit ?? settings.serviceTimeout(request);

@@ -1,6 +1,6 @@
 import { SpanStatusCode, trace, type Tracer } from '@opentelemetry/api';
 import { checkOptions, isObject, rule } from '../base/checks.ts';
-import { subscribe } from '../index.ts';
+import { shield, subscribe } from '../index.ts';
 
 export interface TraceOptions {
   /** Default: the global provider's tracer called `hardstop`. */
@@ -33,6 +33,7 @@ export function traceTimeouts(options?: TraceOptions): () => void {
     });
     if (outcome !== 'ok' && outcome !== 'aborted')
       span.setStatus({ code: SpanStatusCode.ERROR, message: errorName ?? outcome });
-    span.end(endTime);
+    // This may start an export, or the timer of a batch. Neither is the work of the call's deadline.
+    shield(null, () => span.end(endTime));
   });
 }

@@ -1,8 +1,9 @@
 // What a request's headers say about its time. They are untrusted: every reader checks the length first.
 import { randomUUID } from 'node:crypto';
-import type { IncomingHttpHeaders } from 'node:http';
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { events, type HeaderEvent } from '../../base/events.ts';
 import { DEADLINE_HEADER, LONGEST_HEADER, parseDeadline, type Hop } from './deadline-header.ts';
+import { hasBody } from './request-body.ts';
 import type { Settings } from './settings.ts';
 
 const SKEW_TOLERANCE_MS = 250;
@@ -15,8 +16,13 @@ export interface Arrival {
   /** Seconds spent queued, if the request says. */
   wait: number | undefined;
   hop: Hop | undefined;
-  /** The seconds that this request gets where the service limit is `service`; 0 if it must be turned away. */
-  limitFor(service: number | false): number;
+  /** The seconds that Envoy waits, which it counts from the end of the request's body; `Infinity` without its header. */
+  afterUpload: number;
+  /**
+   * The seconds that this request gets from its start; 0 if it must be turned away. `service` is the service limit, and
+   * `uploadTime` is how long the body took to arrive: `Infinity` until it has.
+   */
+  limitFor(service: number | false, uploadTime: number): number;
 }
 
 function textOf(headers: IncomingHttpHeaders, name: string): string | undefined {
@@ -52,31 +58,26 @@ function read<T>(headers: IncomingHttpHeaders, name: string, parse: (text: strin
   return value;
 }
 
-function hasBody(headers: IncomingHttpHeaders): boolean {
-  return headers['transfer-encoding'] !== undefined || Number(headers['content-length']) > 0;
-}
-
-export function readArrival(headers: IncomingHttpHeaders, settings: Settings): Arrival {
+export function readArrival(request: IncomingMessage, settings: Settings): Arrival {
+  const { headers } = request;
   const name = DEADLINE_HEADER.toLowerCase();
   const sent = read(headers, name, (text) => parseDeadline(text, Date.now()));
   if (sent && Math.abs(sent.skewMs ?? 0) > SKEW_TOLERANCE_MS) report('skew', name, textOf(headers, name)!, sent.skewMs);
-  const callerMs = Math.min(
-    sent?.ms ?? Infinity,
-    read(headers, 'grpc-timeout', parseGrpc) ?? Infinity,
-    read(headers, 'x-envoy-expected-rq-timeout-ms', parseEnvoy) ?? Infinity,
-  );
+  const callerMs = Math.min(sent?.ms ?? Infinity, read(headers, 'grpc-timeout', parseGrpc) ?? Infinity);
+  const afterUpload = (read(headers, 'x-envoy-expected-rq-timeout-ms', parseEnvoy) ?? Infinity) / 1000;
 
   const wait = readWait(headers);
-  const overtime = hasBody(headers) ? settings.waitOvertime : 0;
+  const overtime = hasBody(request) ? settings.waitOvertime : 0;
   const waitLeft = wait === undefined ? Infinity : settings.waitTimeout + overtime - wait;
-  const refused = waitLeft <= 0 || (sent !== undefined && sent.depth >= settings.maxDepth);
+  const refused = waitLeft <= 0 || afterUpload === 0 || (sent !== undefined && sent.depth >= settings.maxDepth);
   return {
     wait,
     hop: sent,
-    limitFor(service) {
+    afterUpload,
+    limitFor(service, uploadTime) {
       if (refused) return 0;
       const own = service === false ? Infinity : Math.min(service, settings.servicePastWait ? Infinity : waitLeft);
-      return Math.min(own, callerMs / 1000);
+      return Math.min(own, callerMs / 1000, uploadTime + afterUpload);
     },
   };
 }

@@ -2,7 +2,8 @@ import type { Agent, ClientRequest, IncomingMessage, RequestOptions } from 'node
 import { urlToHttpOptions } from 'node:url';
 import { isObject } from '../../base/checks.ts';
 import { DEADLINE_HEADER } from './deadline-header.ts';
-import { originOf, type Planner } from './outgoing.ts';
+import { headerPairs } from './header-pairs.ts';
+import { originOf, type Destination, type Planner } from './outgoing.ts';
 
 export type Send = (...args: unknown[]) => ClientRequest;
 
@@ -31,25 +32,21 @@ function readCall(args: unknown[]): Call {
   return { url, options: { ...(second as RequestOptions) }, callback: third };
 }
 
-function destinationOf({ url: [url], options }: Call, ownProtocol: string): string | undefined {
+function destinationOf({ url: [url], options }: Call, ownProtocol: string): Destination {
+  const { headers } = options;
   const fromUrl = url && URL.canParse(String(url)) ? urlToHttpOptions(new URL(url)) : {};
   const { protocol, hostname, host, port, defaultPort, socketPath } = { ...fromUrl, ...options };
-  if (socketPath) return undefined;
-  const name = hostname || host || 'localhost';
+  if (socketPath) return { origin: undefined, headers };
+  const name = String(hostname || host || 'localhost');
   const address = name.includes(':') ? `[${name}]` : name;
-  return originOf(`${protocol || ownProtocol}//${address}:${port || defaultPort || ''}`);
+  return { origin: originOf(`${protocol || ownProtocol}//${address}:${port || defaultPort || ''}`), headers };
 }
 
-/** Headers come as an object, as a flat list of names and values, or as a list of pairs. */
+/** A list stays a list, since Node adds no headers of its own to one. */
 function withDeadlineHeader(headers: unknown, value: string): RequestOptions['headers'] {
   const isOther = ([name]: unknown[]): boolean => String(name).toLowerCase() !== DEADLINE_HEADER.toLowerCase();
-  if (!Array.isArray(headers)) {
-    return { ...Object.fromEntries(Object.entries(headers ?? {}).filter(isOther)), [DEADLINE_HEADER]: value };
-  }
-  const pairs: unknown[][] = Array.isArray(headers[0])
-    ? headers
-    : headers.flatMap((_, index) => (index % 2 === 0 ? [headers.slice(index, index + 2)] : []));
-  return [...pairs.filter(isOther), [DEADLINE_HEADER, value]].flat() as never;
+  const pairs = [...headerPairs(headers).filter(isOther), [DEADLINE_HEADER, value]];
+  return Array.isArray(headers) ? (pairs.flat() as never) : Object.fromEntries(pairs);
 }
 
 /** Fails the request the way that callers expect, with an `error` event, and opens no connection. */
@@ -78,14 +75,14 @@ function abort(request: ClientRequest, error: Error): void {
 /** Wraps `request` or `get`. */
 export function wrapSend(original: Send, client: Client, protocol: string, planner: Planner): Send {
   return function (this: unknown, ...args) {
-    const plan = planner();
+    const plan = planner(() => destinationOf(readCall(args), protocol));
     if (!plan) return original.apply(this, args);
     const call = readCall(args);
     const send = (changes: RequestOptions): ClientRequest =>
       original.call(this, ...call.url, { ...call.options, ...changes }, call.callback);
     if (plan.refusal) return send({ agent: refusingAgent(client, call.options.agent, plan.refusal) });
 
-    const header = plan.headerFor(destinationOf(call, protocol));
+    const { header } = plan;
     const request = header
       ? send({ headers: withDeadlineHeader(call.options.headers, header) })
       : original.apply(this, args);

@@ -4,7 +4,7 @@ import { finished } from 'node:stream';
 import { ReadableStream } from 'node:stream/web';
 import { isObject } from '../../base/checks.ts';
 import { DEADLINE_HEADER } from './deadline-header.ts';
-import { originOf, type Outgoing, type Planner } from './outgoing.ts';
+import { originOf, type Destination, type Outgoing, type Planner } from './outgoing.ts';
 
 type Fetch = typeof fetch;
 
@@ -51,8 +51,7 @@ async function fetchUnder(plan: Outgoing, original: Fetch, ...[input, init]: Par
   if (plan.refusal) throw plan.refusal;
   const request = input instanceof Request ? input : undefined;
   const options = copyInit(init, request);
-  const value = plan.headerFor(originOf(request?.url ?? String(input)));
-  const header = value === undefined ? undefined : { value };
+  const header = plan.header === undefined ? undefined : { value: plan.header };
   if (header) {
     options.headers = new Headers(options.headers ?? request?.headers);
     options.headers.set(DEADLINE_HEADER, header.value);
@@ -74,10 +73,20 @@ async function fetchUnder(plan: Outgoing, original: Fetch, ...[input, init]: Par
   }
 }
 
+function destinationOf(...[input, init]: Parameters<Fetch>): Destination {
+  const request = input instanceof Request ? input : undefined;
+  try {
+    return { origin: originOf(request?.url ?? String(input)), headers: init?.headers ?? request?.headers };
+  } catch {
+    // An input that cannot be made a string is for `fetch` to reject.
+    return { origin: undefined, headers: undefined };
+  }
+}
+
 export function wrapFetch(original: Fetch, planner: Planner): Fetch {
   return function fetch(input, init) {
     // An `init` that is no object is for `fetch` to reject.
-    const plan = isObject(init ?? {}) ? planner() : undefined;
+    const plan = isObject(init ?? {}) ? planner(() => destinationOf(input, init)) : undefined;
     return plan ? fetchUnder(plan, original, input, init) : original(input, init);
   };
 }

@@ -7,11 +7,19 @@ import { TimedRequest } from './timed-request.ts';
 
 export type RequestTimeoutOptions<Req = IncomingMessage, Res = ServerResponse> = ServerOptions<Req, Res>;
 
-/** With plain `node:http`, `next` is the handler. Return its promise, so that an expiry is no unhandled rejection. */
-export type Middleware<Req = IncomingMessage, Res = ServerResponse> = (req: Req, res: Res, next: () => unknown) => void;
+/**
+ * With plain `node:http`, `next` is the handler. Return its promise, so that an expiry is no unhandled rejection. The
+ * middleware then returns a promise too, as Koa needs: it settles as `next`'s does, but never rejects after the expiry.
+ * A request that is turned away does not reach `next`, and gives no promise.
+ */
+export type Middleware<Req = IncomingMessage, Res = ServerResponse> = <Result>(
+  req: Req,
+  res: Res,
+  next: () => Result,
+) => Result extends PromiseLike<infer Value> ? Promise<Value | undefined> | undefined : void;
 
 /** Without a framework, nothing else would catch the error with which an expiry unwinds the handler. */
-function runHandler(timed: TimedRequest, next: () => unknown): void {
+function runHandler(timed: TimedRequest, next: () => unknown): Promise<unknown> | undefined {
   const fail = (error: unknown): void => {
     if (!timed.checkExpiry()) throw error;
     if (error instanceof TimeoutError || (error as Error | undefined)?.cause instanceof TimeoutError) return;
@@ -21,10 +29,11 @@ function runHandler(timed: TimedRequest, next: () => unknown): void {
   };
   try {
     const result = next();
-    if (isThenable(result)) result.then(undefined, fail);
+    if (isThenable(result)) return Promise.resolve(result).catch(fail);
   } catch (error) {
     fail(error);
   }
+  return undefined;
 }
 
 function middleware<Req extends IncomingMessage, Res extends ServerResponse>(
@@ -32,19 +41,20 @@ function middleware<Req extends IncomingMessage, Res extends ServerResponse>(
   again: 'replaceLimit' | 'shortenLimit',
 ): Middleware<Req, Res> {
   const { onTimeout } = settings;
-  return (request, response, next) => {
+  const run = (request: Req, response: Res, next: () => unknown): Promise<unknown> | undefined => {
     checkFunction(next, 'next');
     const limit = settings.serviceTimeout(request);
     const earlier = TimedRequest.of(request);
     if (earlier) return earlier[again](limit) ? runHandler(earlier, next) : undefined;
     const answer = onTimeout && ((info: RequestInfo): unknown => onTimeout(request, response, info));
     const timed = new TimedRequest({ request, response, onTimeout: answer }, settings, limit);
-    timed.serve(() => runHandler(timed, next));
+    return timed.serve(() => runHandler(timed, next));
   };
+  return run as Middleware<Req, Res>;
 }
 
 /**
- * Middleware for `node:http` and Express that runs the rest of the request under a deadline. At expiry, work under it
+ * Middleware for `node:http`, Express and Koa that runs the rest of the request under a deadline. At expiry, work under it
  * stops, a 503 goes out if nothing has yet, and the handler's later writes are dropped. It cannot interrupt this thread:
  * put CPU work in `timeout` blocks. A second one on the same request can only shorten the service limit.
  */

@@ -1,21 +1,47 @@
 // What the enclosing deadline means for one outgoing request, whichever client makes it.
 import { Deadline } from '../../index.ts';
 import { formatDeadline, hops } from './deadline-header.ts';
+import { userAgentIn } from './header-pairs.ts';
+import { isTelemetryExport } from './telemetry.ts';
 import { watch } from './watch.ts';
 
 const CHECKPOINT = 'http';
+const UNFINISHED = Symbol.for('hardstop.deadline.unfinished');
+
+/** What the patches in force say about an origin. */
+export interface OriginRules {
+  receivesHeader(origin: string): boolean;
+  isExcepted(origin: string): boolean;
+}
+
+export interface Destination {
+  origin: string | undefined;
+  /** As the caller gave them. */
+  headers: unknown;
+}
 
 export interface Outgoing {
   /** Set if the request must not be made. */
   refusal: Error | undefined;
-  /** The value of `X-TIMEx-Deadline`, if `origin` is to receive it. */
-  headerFor(origin: string | undefined): string | undefined;
+  /** The value of `X-TIMEx-Deadline`, if the destination is to receive it. */
+  header: string | undefined;
   /** Returns its undo. */
   onExpiry(abort: (error: Error) => void): () => void;
 }
 
-/** Gives `undefined` where a request is to be left alone. */
-export type Planner = () => Outgoing | undefined;
+/** Gives `undefined` where a request is to be left alone. Outside a deadline, it does not read the destination. */
+export type Planner = (destination: () => Destination) => Outgoing | undefined;
+
+/**
+ * Like `Deadline.current`, but a scope whose block has succeeded does not count. What still sends from there is a timer or
+ * a socket that the block left behind, most often a shared library's.
+ */
+function unfinishedDeadline(): Deadline | undefined {
+  const { current } = Deadline;
+  // Its `only` and `exclude` still count, since they hide the scopes around it too.
+  if (!current?.covers(CHECKPOINT)) return current;
+  return (Reflect.get(Deadline, UNFINISHED) as () => Deadline | undefined)();
+}
 
 /** A checkpoint's error, unlike the signal's reason, honours the deadline's `error` option. */
 function checkpointError(deadline: Deadline): Error | undefined {
@@ -27,17 +53,19 @@ function checkpointError(deadline: Deadline): Error | undefined {
   }
 }
 
-export function planOutgoing(receives: (origin: string) => boolean): Outgoing | undefined {
+export function planOutgoing(rules: OriginRules, destination: () => Destination): Outgoing | undefined {
   const hop = hops().getStore();
   // A request whose deadline was cleared still counts hops, or a loop of services would never end.
-  const deadline = Deadline.current ?? (hop && Deadline.in(Infinity));
+  const deadline = unfinishedDeadline() ?? (hop && Deadline.in(Infinity));
   if (!deadline) return undefined;
+  const { origin, headers } = destination();
+  if ((origin && rules.isExcepted(origin)) || isTelemetryExport(userAgentIn(headers))) return undefined;
   const wasExpired = deadline.expired;
   const refusal = checkpointError(deadline);
   if (!refusal && !deadline.covers(CHECKPOINT)) return undefined;
   return {
     refusal,
-    headerFor: (origin) => (origin && receives(origin) ? formatDeadline(deadline.remainingMs, hop) : undefined),
+    header: origin && rules.receivesHeader(origin) ? formatDeadline(deadline.remainingMs, hop) : undefined,
     onExpiry(abort) {
       // Expired, yet not refused: `once` has thrown already, and lets the clean-up through.
       if (wasExpired) return () => undefined;

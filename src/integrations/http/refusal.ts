@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { chores } from '../../base/alarms.ts';
 import { isThenable, show } from '../../base/checks.ts';
 import { shield } from '../../index.ts';
+import { cutOff } from './cut-off.ts';
 import type { RequestInfo } from './info.ts';
 import type { ResponseGate } from './response-gate.ts';
 
@@ -60,7 +61,7 @@ function sendPlain(exchange: Exchange, info: RequestInfo): void {
 export function refuse(exchange: Exchange, gate: ResponseGate, info: RequestInfo): void {
   const { response, onTimeout } = exchange;
   // Too late for a status. Ending the response would pass half of a body off as the whole.
-  if (gate.headersSent) return void response.destroy();
+  if (gate.headersSent) return shield(null, () => cutOff(response));
 
   const asAnswer = (write: () => unknown): unknown => shield(null, () => gate.admit(write));
   const warn = (error: unknown): void =>

@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
-import type { Readable } from 'node:stream';
+import { exposeCutOff } from './cut-off.ts';
+import { destroyLateStreams } from './late-streams.ts';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -54,10 +55,7 @@ export class ResponseGate {
     Object.assign(response, this.#senders);
     for (const name of OTHER_WRITERS) if (name in response) Reflect.set(response, name, this.#guard(name));
     this.#guardStatus();
-    // A stream piped in late would wait for ever on a response that has already closed, and keep its file open.
-    response.on('pipe', (source: Partial<Readable>) => {
-      if (!this.#isOpen) source.on?.('error', () => undefined).destroy?.(reason);
-    });
+    destroyLateStreams(response, () => !this.#isOpen, reason);
     // Express destroys the socket when a handler fails after the headers, which would cut off an answer under way.
     const isAnswering = (): boolean => !response.writableFinished && !response.destroyed;
     Object.defineProperty(response, 'headersSent', {
@@ -83,7 +81,11 @@ export class ResponseGate {
     const response = this.#response;
     const method = Reflect.get(response, name) as Method;
     return (...args) => {
-      if (this.#isOpen) return method.apply(response, args);
+      if (this.#isOpen) {
+        const result = method.apply(response, args);
+        if (name === 'writeHead') exposeCutOff(response);
+        return result;
+      }
       const callback = args.findLast((arg) => typeof arg === 'function');
       if (callback) process.nextTick(callback, this.#shutBy);
       // False, so that an endless stream pauses instead of pouring into nothing.

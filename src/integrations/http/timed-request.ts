@@ -7,8 +7,10 @@ import { readArrival, readId, type Arrival } from './arrival.ts';
 import { hops } from './deadline-header.ts';
 import { TIMED, type RequestInfo } from './info.ts';
 import { refuse, type Exchange } from './refusal.ts';
+import { isUploading, whenUploaded } from './request-body.ts';
 import { ResponseGate } from './response-gate.ts';
 import type { Settings } from './settings.ts';
+import { hasUpgraded, watchUpgrade } from './upgrade.ts';
 import { watch } from './watch.ts';
 
 const HEARTBEAT_MS = 1000;
@@ -26,11 +28,17 @@ export class TimedRequest {
   readonly #stopwatch = Deadline.in(Infinity);
   #state: RequestInfo['state'] = 'ready';
   #serviceLimit: number | false;
+  /** Seconds until the whole body had arrived. Measured only where a limit is counted from then. */
+  #uploadTime = 0;
   #deadline!: Deadline;
+  #context!: Context;
+  /** The limit has ended for good. `completed` does not say so, since a client that leaves does not end it. */
+  #isLifted = false;
   #id: string | undefined;
   #served: number | undefined;
   #heartbeat: Alarm | undefined;
   #unwatch: (() => void) | undefined;
+  #unwatchUpgrade: (() => void) | undefined;
 
   static of(request: IncomingMessage): TimedRequest | undefined {
     return Reflect.get(request, TIMED);
@@ -40,7 +48,8 @@ export class TimedRequest {
     this.#exchange = exchange;
     this.#settings = settings;
     this.#serviceLimit = serviceLimit;
-    this.#arrival = readArrival(exchange.request.headers, settings);
+    this.#arrival = readArrival(exchange.request, settings);
+    if (this.#arrival.afterUpload < Infinity && isUploading(exchange.request)) this.#uploadTime = Infinity;
     this.#gate = new ResponseGate(exchange.response, {
       beforeSend: () => this.#beforeSend(),
       afterEnd: () => this.complete(),
@@ -59,19 +68,23 @@ export class TimedRequest {
     };
   }
 
-  /** Calls `handle` under the request's deadline, unless the request is turned away. */
-  serve(handle: () => void): void {
+  /** Calls `handle` under the request's deadline and gives its result, unless the request is turned away. */
+  serve<T>(handle: () => T): T | undefined {
     const outer = Deadline.current;
+    // Not returned through the shield: the request's work ends with its response, and not with a handler's promise.
+    let result: T | undefined;
     // A shield, because whatever deadline the connection was opened under is not this request's.
     shield(this.#limit, (deadline) => {
       this.#deadline = deadline;
       if (deadline.expired) return this.#runOut('expired');
       hops().run(this.#arrival.hop, () => {
+        this.#context = new Context();
         this.#carryIntoBodyEvents(outer);
         this.#begin();
-        handle();
+        result = handle();
       });
     });
+    return result;
   }
 
   /** Whether the time has run out. If so, the request has been answered, even where the alarm has yet to ring. */
@@ -86,7 +99,7 @@ export class TimedRequest {
   /** Counts from the request's start. Returns whether there is time to go on. */
   replaceLimit(serviceLimit: number | false): boolean {
     if (this.checkExpiry()) return false;
-    if (this.#exchange.response.writableEnded) return true;
+    if (this.#isLifted || this.#exchange.response.writableEnded) return true;
     this.#serviceLimit = serviceLimit;
     this.#deadline.reset(Math.max(0, this.#limit - this.#stopwatch.elapsed));
     return !this.checkExpiry();
@@ -99,17 +112,15 @@ export class TimedRequest {
 
   /** The handler has answered. What it does afterwards, and what inherited its context, is no longer the request's. */
   complete(): void {
-    if (this.#state === 'active') {
-      this.#deadline.reset(null);
-      this.#end('completed');
-    } else if (this.#state === 'completed' && !this.#deadline.expired) {
-      // The client had left first.
-      this.#deadline.reset(null);
-    }
+    const clientHasLeft = this.#state === 'completed' && !this.#deadline.expired;
+    if (this.#state !== 'active' && !clientHasLeft) return;
+    this.#isLifted = true;
+    this.#deadline.reset(null);
+    if (this.#state === 'active') this.#end('completed');
   }
 
   get #limit(): number {
-    return this.#arrival.limitFor(this.#serviceLimit);
+    return this.#arrival.limitFor(this.#serviceLimit, this.#uploadTime);
   }
 
   #begin(): void {
@@ -119,13 +130,27 @@ export class TimedRequest {
     this.#beat();
     this.#unwatch = watch(this.#deadline, () => this.checkExpiry());
     response.on('close', this.#onClose);
-    if (response.destroyed || request.socket?.destroyed) this.#onClose();
+    this.#unwatchUpgrade = watchUpgrade(request, () => this.checkExpiry() || this.complete());
+    if (this.#uploadTime === Infinity) whenUploaded(request, () => this.#endUpload());
+    if (hasUpgraded(request)) this.complete();
+    else if (response.destroyed || request.socket?.destroyed) this.#onClose();
+  }
+
+  /** Starts Envoy's clock, which can only shorten the time that is left. */
+  #endUpload(): void {
+    if (this.#uploadTime < Infinity || this.#isLifted || this.checkExpiry()) return;
+    this.#uploadTime = this.#stopwatch.elapsed;
+    const { afterUpload } = this.#arrival;
+    const wasCleared = this.#context.runInAsyncScope(() => Deadline.current === undefined);
+    if (!wasCleared && afterUpload < this.#deadline.remaining) this.#deadline.reset(afterUpload);
   }
 
   /** The client has left. Work that is under way keeps its deadline, but nobody waits for a 503. */
   readonly #onClose = (): void => {
     if (this.#exchange.response.writableEnded) this.complete();
     else if (!this.checkExpiry()) this.#end('completed');
+    // No more of the body will come.
+    this.#endUpload();
   };
 
   #beat(): void {
@@ -136,12 +161,11 @@ export class TimedRequest {
   /** The parser emits `data` and `end` in the connection's context, where the handler's listeners would have no deadline. */
   #carryIntoBodyEvents(outer: Deadline | undefined): void {
     const { request } = this.#exchange;
-    const context = new Context();
     const emit = request.emit as (...args: unknown[]) => boolean;
     request.emit = (...args: unknown[]): boolean => {
       const current = Deadline.current;
       const isLost = current === undefined || current === outer;
-      return isLost ? context.runInAsyncScope(emit, request, ...args) : emit.apply(request, args);
+      return isLost ? this.#context.runInAsyncScope(emit, request, ...args) : emit.apply(request, args);
     };
   }
 
@@ -173,6 +197,7 @@ export class TimedRequest {
     this.#state = state;
     this.#served = this.#stopwatch.elapsed;
     this.#unwatch?.();
+    this.#unwatchUpgrade?.();
     chores.cancel(this.#heartbeat);
     this.#exchange.response.off('close', this.#onClose);
     this.#publish();
