@@ -17,9 +17,14 @@ function spin() {
 const app = express();
 app.use(requestTimeout({ serviceTimeout: 15 }));
 app.get('/health', (req, res) => res.send('ok'));
-app.get('/spin', routeTimeout(2), async (req, res) => {
-  // The route's 2 s comes before the block's own 60 s.
-  res.json(await timeout(60, () => spin(), { strategy: pool }));
+app.get('/spin', routeTimeout(2), async (req, res, next) => {
+  try {
+    // The route's 2 s comes before the block's own 60 s.
+    res.json(await timeout(60, () => spin(), { strategy: pool }));
+  } catch (error) {
+    // Express 5 does this by itself. On Express 4, the rejection would end the process.
+    next(error);
+  }
 });
 // The middleware answers an expiry with 503. This only keeps Express from logging it.
 app.use((error, req, res, next) => (error instanceof TimeoutError ? res.sendStatus(503) : next(error)));

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import http from 'node:http';
 import http2 from 'node:http2';
 import { createRequire } from 'node:module';
-import { PassThrough } from 'node:stream';
+import { PassThrough, pipeline as pipelineThen } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import express from 'express';
 import Fastify from 'fastify';
@@ -10,8 +10,10 @@ import { Deadline } from 'hardstop';
 import * as fastifyEntry from 'hardstop/fastify';
 import * as httpEntry from 'hardstop/http';
 import { withVirtualClock } from 'hardstop/testing';
+import Koa from 'koa';
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { aborted, ask, askJson, deferred, listen, listenFastify, LONG, never, servers } from '../support/http.js';
+import { http2Over, TCP } from '../support/transports.js';
 
 const { requestInfo, requestTimeout, routeTimeout } = httpEntry;
 const plugin = fastifyEntry.requestTimeout;
@@ -135,7 +137,45 @@ describe('middleware', () => {
   });
 });
 
+describe("the middleware's result", () => {
+  test("is a promise of the handler's value where `next` gives one, and nothing otherwise", async () => {
+    const [limit, results] = [requestTimeout(), []];
+    const url = await listen((req, res) => {
+      results.push(limit(req, res, () => (res.end(), req.url === '/async' ? Promise.resolve('value') : 'value')));
+    });
+    await ask(`${url}/async`);
+    await ask(`${url}/sync`);
+    await ask(`${url}/async`, { headers: { 'grpc-timeout': '0m' } });
+    expect(results).toEqual([expect.any(Promise), undefined, undefined]);
+    expect(await results[0]).toBe('value');
+  });
+
+  test("makes Koa wait for the handler, and gives it a failure in time, but not an expiry's", async () => {
+    const [limit, errors, unwound] = [requestTimeout(), [], deferred()];
+    const app = new Koa().on('error', (error) => errors.push(error.message));
+    app.use((ctx, next) => next().finally(() => ctx.path === '/late' && unwound.resolve()));
+    app.use((ctx, next) => limit(ctx.req, ctx.res, next));
+    app.use(async (ctx) => {
+      await new Promise(setImmediate);
+      if (ctx.path === '/teapot') ctx.throw(418, 'no coffee');
+      if (ctx.path === '/late') Deadline.current.reset(0);
+      Deadline.current.check();
+      ctx.body = 'ok';
+    });
+    const url = await listen(app.callback());
+    expect((await ask(`${url}/late`)).status).toBe(503);
+    await unwound.promise;
+    expect([(await ask(url)).text, (await ask(`${url}/teapot`)).status]).toEqual(['ok', 418]);
+    expect(errors).toEqual(['no coffee']);
+  });
+});
+
 describe('the Fastify plugin', () => {
+  test('says which version it needs', async () => {
+    const app = Object.create(Fastify(), { version: { value: '3.29.5' } });
+    await expect(plugin(app, {})).rejects.toThrow(/needs Fastify 4 or later, but this is 3\.29\.5; upgrade/);
+  });
+
   test('refuses bad options and a bad config.timeout', async () => {
     await expect(Fastify().register(plugin, { serviceTimeout: '5' }).ready()).rejects.toThrow(/serviceTimeout/);
     const app = await Fastify().register(plugin);
@@ -204,11 +244,36 @@ describe('a stream that is sent after the 503 is destroyed', () => {
   test('in a pipeline', async () => {
     const [proceed, ended, stream] = [deferred(), deferred(), new PassThrough()];
     const handler = ({ res }) => proceed.promise.then(() => pipeline(stream, res)).catch(ended.resolve);
-    expect((await ask(await servers.express({ serviceTimeout: 0.5 }, handler))).status).toBe(503);
-    proceed.resolve();
-    // From Node 24 on, a pipeline refuses a closed response before it touches its source.
-    const { code } = await ended.promise;
-    expect(stream.destroyed || code === 'ERR_STREAM_UNABLE_TO_PIPE').toBe(true);
+    await late(await servers.express({ serviceTimeout: 0.5 }, handler), proceed, stream);
+    expect(await ended.promise).toBeInstanceOf(Error);
+  });
+
+  test.each([0, 1])(
+    'in a pipeline with a callback and %i transforms, on a response that reads as closed',
+    async (count) => {
+      const entered = deferred();
+      const handler = ({ res }) => {
+        res.on('close', () => entered.resolve(res));
+        return (Deadline.current.reset(0), never());
+      };
+      expect((await ask(await servers['node:http']({}, handler))).status).toBe(503);
+      const res = await entered.promise;
+      const streams = Array.from({ length: count + 1 }, () => new PassThrough());
+      expect(await new Promise((resolve) => pipelineThen(...streams, res, resolve))).toBeInstanceOf(Error);
+      expect([res.closed, res.destroyed, streams.every(({ destroyed }) => destroyed)]).toEqual([true, true, true]);
+    },
+  );
+
+  test('in a pipeline over HTTP/2', async () => {
+    const [closed, stream] = [deferred(), new PassThrough()];
+    const handler = ({ res }) => {
+      res.on('close', () => closed.resolve(res));
+      return (Deadline.current.reset(0), never());
+    };
+    const session = await servers['node:http']({}, handler, undefined, http2Over(TCP));
+    session.request().resume();
+    await expect(pipeline(stream, await closed.promise)).rejects.toThrow();
+    expect(stream.destroyed).toBe(true);
   });
 
   test("as Fastify's payload", async () => {

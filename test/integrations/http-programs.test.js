@@ -28,10 +28,15 @@ describe('docs/http.md', () => {
 
   test.each([
     ['Express', blocks[0]],
+    ['Express 4', blocks[0].replace("from 'express'", "from 'express4'")],
     ['Fastify', blocks[1]],
+    ['Fastify 4', blocks[1].replace("from 'fastify'", "from 'fastify4'")],
   ])('the %s server stops a runaway match', (_, source) =>
     withProgram(source, {}, async (url) => {
-      expect((await ask(`${url}/match?text=${'a'.repeat(60)}b`)).status).toBe(503);
+      // Twice, since the first 503 goes out before the handler's failure could end the process.
+      for (let turn = 0; turn < 2; turn++) {
+        expect((await ask(`${url}/match?text=${'a'.repeat(60)}b`)).status).toBe(503);
+      }
       expect((await ask(`${url}/health`)).text).toBe('ok');
     }),
   );

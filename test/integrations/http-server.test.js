@@ -224,7 +224,7 @@ describe.each(Object.entries(servers))('%s', (name, serve) => {
   });
 
   const send = (res, status, text) =>
-    name === 'fastify' ? res.code(status).send(text) : res.writeHead(status).end(text);
+    name.startsWith('fastify') ? res.code(status).send(text) : res.writeHead(status).end(text);
 
   test.each([
     ['at once', (answer) => answer()],

@@ -1,10 +1,13 @@
 import { once } from 'node:events';
 import http from 'node:http';
+import { json } from 'node:stream/consumers';
 import express from 'express';
 import Fastify from 'fastify';
+import Fastify4 from 'fastify4';
 import plugin from 'hardstop/fastify';
 import { requestTimeout, routeTimeout } from 'hardstop/http';
 import { collectEvents } from 'hardstop/testing';
+import Koa from 'koa';
 import { onTestFinished } from 'vitest';
 
 /** A limit that no test reaches. */
@@ -42,13 +45,32 @@ export async function listenFastify(app) {
   return app.listen({ port: 0, host: '127.0.0.1' });
 }
 
-/** Each serves `handler({ request, res, body })` under `options`, and sends what it returns as JSON. */
+function serveFastify(create) {
+  return async (options, handler, routeLimit, open) => {
+    let listener;
+    // Fastify's own server, unless the test brings another.
+    const serverFactory = open && ((given) => http.createServer((listener = given)));
+    const app = create({ forceCloseConnections: true, serverFactory });
+    await app.register(plugin, options);
+    app.all('/*', { config: { timeout: routeLimit } }, async (request, reply) =>
+      JSON.stringify(await handler({ request, res: reply.raw, body: request.body })),
+    );
+    if (!open) return listenFastify(app);
+    await app.ready();
+    return open(listener);
+  };
+}
+
+/**
+ * Each serves `handler({ request, res, body })` under `options`, and sends what it returns as JSON. It gives what
+ * `open(requestListener)` does: by default, the origin of a loopback port.
+ */
 export const servers = {
-  'node:http'(options, handler, routeLimit) {
+  'node:http'(options, handler, routeLimit, open = listen) {
     const limit = requestTimeout(options);
     const route = routeLimit === undefined ? (req, res, next) => next() : routeTimeout(routeLimit);
     const handle = async (request, res, body) => res.end(JSON.stringify(await handler({ request, res, body })));
-    return listen((req, res) => {
+    return open((req, res) => {
       const run = (body) => route(req, res, () => handle(req, res, body));
       limit(req, res, () => {
         if (req.method !== 'POST') return run();
@@ -57,20 +79,26 @@ export const servers = {
       });
     });
   },
-  express(options, handler, routeLimit) {
+  express(options, handler, routeLimit, open = listen) {
     const app = express().set('env', 'test').use(requestTimeout(options), express.json());
     if (routeLimit !== undefined) app.use(routeTimeout(routeLimit));
     app.use(async (request, res) => res.json(await handler({ request, res, body: request.body })));
-    return listen(app);
+    return open(app);
   },
-  async fastify(options, handler, routeLimit) {
-    const app = Fastify({ forceCloseConnections: true });
-    await app.register(plugin, options);
-    app.all('/*', { config: { timeout: routeLimit } }, async (request, reply) =>
-      JSON.stringify(await handler({ request, res: reply.raw, body: request.body })),
-    );
-    return listenFastify(app);
+  koa(options, handler, routeLimit, open = listen) {
+    const app = Object.assign(new Koa(), { silent: true });
+    const use = (middleware) => app.use((ctx, next) => middleware(ctx.req, ctx.res, next));
+    use(requestTimeout(options));
+    if (routeLimit !== undefined) use(routeTimeout(routeLimit));
+    app.use(async (ctx) => {
+      const body = ctx.method === 'POST' ? await json(ctx.req) : undefined;
+      ctx.status = 200;
+      ctx.body = JSON.stringify(await handler({ request: ctx.req, res: ctx.res, body }));
+    });
+    return open(app.callback());
   },
+  fastify: serveFastify(Fastify),
+  'fastify 4': serveFastify(Fastify4),
 };
 
 /** Gives the whole response to a `ClientRequest`, or rejects with the first error. */
