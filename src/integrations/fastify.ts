@@ -26,9 +26,10 @@ function checkVersion({ version }: FastifyInstance): void {
   );
 }
 
-/** Early releases of Fastify 4 have a route's config only in `context`, which later ones warn about, and 5 lacks. */
+/** Fastify 4 has moved a route's config twice, and warns about each older place once the newer one exists. */
 function routeConfigOf(request: FastifyRequest): FastifyContextConfig | undefined {
-  return request.routeOptions?.config ?? (Reflect.get(request, 'context') as FastifyRequest['routeOptions'])?.config;
+  const early = request as { routeConfig?: FastifyContextConfig; context?: { config?: FastifyContextConfig } };
+  return request.routeOptions?.config ?? early.routeConfig ?? early.context?.config;
 }
 
 function exchangeOf(

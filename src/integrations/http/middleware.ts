@@ -7,12 +7,14 @@ import { TimedRequest } from './timed-request.ts';
 
 export type RequestTimeoutOptions<Req = IncomingMessage, Res = ServerResponse> = ServerOptions<Req, Res>;
 
+/** With plain `node:http`, `next` is the handler. Return its promise, so that an expiry is no unhandled rejection. */
+export type Middleware<Req = IncomingMessage, Res = ServerResponse> = (req: Req, res: Res, next: () => unknown) => void;
+
 /**
- * With plain `node:http`, `next` is the handler. Return its promise, so that an expiry is no unhandled rejection. The
- * middleware then returns a promise too, as Koa needs: it settles as `next`'s does, but never rejects after the expiry.
- * A request that is turned away does not reach `next`, and gives no promise.
+ * A `Middleware` that returns a promise when `next` does, as Koa needs. It settles as `next`'s does, but never rejects after
+ * the expiry. A request that is turned away does not reach `next`, and gives no promise.
  */
-export type Middleware<Req = IncomingMessage, Res = ServerResponse> = <Result>(
+type AwaitableMiddleware<Req, Res> = <Result>(
   req: Req,
   res: Res,
   next: () => Result,
@@ -39,7 +41,7 @@ function runHandler(timed: TimedRequest, next: () => unknown): Promise<unknown> 
 function middleware<Req extends IncomingMessage, Res extends ServerResponse>(
   settings: Settings<Req, Res>,
   again: 'replaceLimit' | 'shortenLimit',
-): Middleware<Req, Res> {
+): AwaitableMiddleware<Req, Res> {
   const { onTimeout } = settings;
   const run = (request: Req, response: Res, next: () => unknown): Promise<unknown> | undefined => {
     checkFunction(next, 'next');
@@ -50,7 +52,7 @@ function middleware<Req extends IncomingMessage, Res extends ServerResponse>(
     const timed = new TimedRequest({ request, response, onTimeout: answer }, settings, limit);
     return timed.serve(() => runHandler(timed, next));
   };
-  return run as Middleware<Req, Res>;
+  return run as AwaitableMiddleware<Req, Res>;
 }
 
 /**
@@ -61,7 +63,7 @@ function middleware<Req extends IncomingMessage, Res extends ServerResponse>(
 export function requestTimeout<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options?: RequestTimeoutOptions<Req, Res>): Middleware<Req, Res> {
+>(options?: RequestTimeoutOptions<Req, Res>): AwaitableMiddleware<Req, Res> {
   return middleware(readSettings(options), 'shortenLimit');
 }
 
@@ -69,7 +71,7 @@ export function requestTimeout<
  * Replaces the service limit for one route, longer or shorter, or lifts it with `false`; the last one wins. It counts
  * from the request's start, and headers still shorten it. With no `requestTimeout` before it, it acts as one.
  */
-export function routeTimeout(seconds: number | false): Middleware {
+export function routeTimeout(seconds: number | false): AwaitableMiddleware<IncomingMessage, ServerResponse> {
   checkLimit(seconds, 'seconds');
   return middleware(readSettings({ serviceTimeout: () => seconds }), 'replaceLimit');
 }
