@@ -2,8 +2,9 @@
 import { once } from 'node:events';
 import http from 'node:http';
 import { PassThrough } from 'node:stream';
+import { text as readText } from 'node:stream/consumers';
 import Fastify from 'fastify';
-import { checkpoint, Deadline, withDeadline } from 'hardstop';
+import { checkpoint, Deadline, TimeoutError, withDeadline } from 'hardstop';
 import plugin from 'hardstop/fastify';
 import { describe, expect, test } from 'vitest';
 import { answerTo, deferred, LONG, never, servers } from '../support/http.js';
@@ -107,6 +108,44 @@ describe('a response that something else destroys first', () => {
     const onTimeout = async (req, res) => (res.write('half'), await promise, res.destroy());
     const server = await servers['node:http']({ onTimeout }, expire, undefined, http1Over(TCP));
     expect(await outcomeOf(askHttp10(server), proceed)).toBe('ECONNRESET');
+  });
+});
+
+describe("a request's body that is read after the 503", () => {
+  /** Gives the server, and a promise of the request once its connection or stream has closed. */
+  async function serveLate(open) {
+    const closed = deferred();
+    const handler = ({ request }) => {
+      (request.stream ?? request.socket).on('close', () => closed.resolve(request));
+      // A turn later, so that the parser has seen all that came with the headers.
+      return new Promise(setImmediate).then(expire);
+    };
+    return { server: await servers['node:http']({}, handler, undefined, open), request: closed.promise };
+  }
+
+  function put({ connect }, body) {
+    const head = 'PUT / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 8\r\n\r\n';
+    const socket = connect();
+    socket.write(head + body);
+    return readText(socket);
+  }
+
+  test('is whole if all of it had come', async () => {
+    const { server, request } = await serveLate(http1Over(TCP));
+    expect(await put(server, 'halfrest')).toMatch(/^HTTP\/1.1 503/);
+    expect(await readText(await request)).toBe('halfrest');
+  });
+
+  test('fails if only a part had', async () => {
+    const { server, request } = await serveLate(http1Over(TCP));
+    expect(await put(server, 'half')).toMatch(/^HTTP\/1.1 503/);
+    await expect(readText(await request)).rejects.toThrow(TimeoutError);
+  });
+
+  test('fails over HTTP/2', async () => {
+    const { server: session, request } = await serveLate(http2Over(TCP));
+    session.request({ ':method': 'PUT' }).resume().write('half');
+    await expect(readText(await request)).rejects.toThrow(TimeoutError);
   });
 });
 

@@ -7,7 +7,7 @@ import { readArrival, readId, type Arrival } from './arrival.ts';
 import { hops } from './deadline-header.ts';
 import { TIMED, type RequestInfo } from './info.ts';
 import { refuse, type Exchange } from './refusal.ts';
-import { isUploading, whenUploaded } from './request-body.ts';
+import { failLostBody, isUploading, whenUploaded } from './request-body.ts';
 import { ResponseGate } from './response-gate.ts';
 import type { Settings } from './settings.ts';
 import { hasUpgraded, watchUpgrade } from './upgrade.ts';
@@ -179,10 +179,12 @@ export class TimedRequest {
   }
 
   #runOut(state: 'expired' | 'timed_out'): void {
-    const { response } = this.#exchange;
+    const { request, response } = this.#exchange;
     this.#end(state);
     if (this.#settings.exposeRemaining && !response.headersSent) response.setHeader(REMAINING_HEADER, 0);
-    this.#gate.shut(this.#deadline.signal.reason);
+    const { reason } = this.#deadline.signal;
+    this.#gate.shut(reason);
+    if (state === 'timed_out') failLostBody(request, response, reason);
     // Otherwise any client could have the process replaced, by sending a short deadline.
     const hadFullLimit = state === 'timed_out' && this.#limit === this.#serviceLimit;
     if (hadFullLimit && this.#settings.countExpiry()) {
