@@ -45,6 +45,7 @@ function start({ task, limitMs, deadline, graceMs, blocking, name }: Job, end: (
       const value = task.runHere();
       return isThenable(value) ? Promise.resolve(value) : value;
     });
+    countdown.result.record(result);
     if (!isThenable(result)) settle('value', result);
     else {
       result.then(

@@ -1,7 +1,8 @@
 // What hardstop/mysql2 and hardstop/pg have in common, as one suite over a small adapter for each driver.
+import { AsyncResource } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Deadline, shield, TimeoutError, withDeadline } from 'hardstop';
+import { Deadline, shield, timeout, TimeoutError, withDeadline } from 'hardstop';
 import { withVirtualClock } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { root, runScript } from './scripts.js';
@@ -53,6 +54,20 @@ export function describeSqlContract(driver) {
 
   describe.each(Object.keys(driver.forms))('%s', (form) => {
     const open = (options) => driver.forms[form](options);
+
+    test.each([
+      ['withDeadline', withDeadline],
+      ['a cooperative timeout', (limit, block) => timeout(limit, block, { strategy: 'cooperative' })],
+    ])('a batch that %s left behind is still sent, if its block succeeded', async (_name, limit) => {
+      const { run } = await open();
+      const id = await run(sql.id);
+      await withVirtualClock(async (clock) => {
+        let flush;
+        await limit(1, async () => void (flush = AsyncResource.bind(() => run(sql.id))));
+        clock.advance(2);
+        expect(await flush()).toBe(id);
+      });
+    });
 
     test('the server stops a statement, and the same connection goes on without a limit', async () => {
       const { run } = await open();

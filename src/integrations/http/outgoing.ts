@@ -1,12 +1,12 @@
 // What the enclosing deadline means for one outgoing request, whichever client makes it.
 import { Deadline } from '../../index.ts';
+import { unfinishedDeadline } from '../unfinished-deadline.ts';
 import { formatDeadline, hops } from './deadline-header.ts';
 import { userAgentIn } from './header-pairs.ts';
 import { isTelemetryExport } from './telemetry.ts';
 import { watch } from './watch.ts';
 
 const CHECKPOINT = 'http';
-const UNFINISHED = Symbol.for('hardstop.deadline.unfinished');
 
 /** What the patches in force say about an origin. */
 export interface OriginRules {
@@ -31,17 +31,6 @@ export interface Outgoing {
 
 /** Gives `undefined` where a request is to be left alone. Outside a deadline, it does not read the destination. */
 export type Planner = (destination: () => Destination) => Outgoing | undefined;
-
-/**
- * Like `Deadline.current`, but a scope whose block has succeeded does not count. What still sends from there is a timer or
- * a socket that the block left behind, most often a shared library's.
- */
-function unfinishedDeadline(): Deadline | undefined {
-  const { current } = Deadline;
-  // Its `only` and `exclude` still count, since they hide the scopes around it too.
-  if (!current?.covers(CHECKPOINT)) return current;
-  return (Reflect.get(Deadline, UNFINISHED) as () => Deadline | undefined)();
-}
 
 /** A checkpoint's error, unlike the signal's reason, honours the deadline's `error` option. */
 function checkpointError(deadline: Deadline): Error | undefined {

@@ -1,6 +1,7 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
 import { Context, now } from '../../base/time.ts';
-import { Deadline, TimeoutError } from '../../index.ts';
+import { TimeoutError, type Deadline } from '../../index.ts';
+import { unfinishedDeadline } from '../unfinished-deadline.ts';
 import { PLAIN_WORK, type Effect } from './effects.ts';
 
 /** About 24 days: the longest limit that every server takes. */
@@ -26,7 +27,7 @@ export class Allowance {
 
   /** Outside a deadline the text is not read. */
   constructor(checkpoint: string, readText: () => Effect) {
-    const deadline = Deadline.current;
+    const deadline = unfinishedDeadline();
     this.effect = deadline ? readText() : PLAIN_WORK;
     this.#checkpoint = checkpoint;
     this.#deadline = this.effect.exempt ? undefined : deadline;
