@@ -53,6 +53,14 @@ const checkJob = rule(
   (value) => isObject(value) && isObject(Reflect.get(value, 'opts')),
 );
 
+/** Without that class a late job could not be failed for good, and the lack would show only at the first such job. */
+function checkBullmqVersion(): void {
+  if (typeof UnrecoverableError === 'function') return;
+  throw new TypeError(
+    'timedProcessor needs a newer BullMQ: the installed one has no UnrecoverableError; upgrade bullmq to 2 or later',
+  );
+}
+
 /**
  * Makes a BullMQ processor that runs each job in a worker, and terminates it at `limit` seconds or at the deadline that
  * `addWithDeadline` stored. An expiry fails the job. `processor` gets a copy of the job, whose methods for progress,
@@ -63,6 +71,7 @@ export function timedProcessor<Data = unknown, Result = unknown, Name extends st
   processor: (job: Job<Data, Result, Name>, token?: string, signal?: AbortSignal) => Result | PromiseLike<Result>,
   options?: TimedProcessorOptions,
 ): (job: Job<Data, Result, Name>, token?: string, signal?: AbortSignal) => Promise<Result> {
+  checkBullmqVersion();
   if (typeof limit !== 'function' && !(limit instanceof Deadline)) checkLimit(limit, 'limit');
   checkFunction(processor, 'processor');
   checkOptions(options, rules);
