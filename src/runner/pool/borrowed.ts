@@ -1,21 +1,44 @@
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { MessagePort } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
+import { chores } from '../../base/alarms.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { LOAD_WORKER, type Boot } from '../../pipe/boot.ts';
-import { asStrategy, type Strategy } from '../strategy.ts';
+import { asStrategy, type Attempt, type Ending, type Engine, type Job, type Strategy } from '../strategy.ts';
 import { newPool } from './create-pool.ts';
+import type { LinkListener } from './link.ts';
 import { ThreadLink } from './thread-link.ts';
 
-/** Another pool, which can run a module's default export on one of its threads, and terminates that thread on abort. */
-export interface Lender {
-  name: string;
-  maxThreads: number;
-  run(
-    task: object,
-    options: { filename: string; name: string; transferList: never[]; signal: AbortSignal },
-  ): Promise<unknown>;
+/** A call of a file's default export, with `data`, on a thread of another pool. `port` is moved there. */
+export interface LenderTask {
+  filename: string;
+  data: object;
+  port: MessagePort;
 }
+
+/** One thread of another pool, from the request for it until that pool has it back. */
+export interface Loan {
+  /** Rejects if the pool refuses the task, or the thread ends under it. */
+  readonly ended: Promise<void>;
+  /** The task has been told to return, and is not needed if it has yet to start. */
+  giveBack(): void;
+  terminate(): void;
+}
+
+/** Another pool, which can run a task on one of its threads, and terminate that thread. */
+export interface Lender {
+  readonly name: string;
+  readonly maxThreads: number;
+  /** Whether it refuses tasks when it is full. */
+  readonly hasQueueLimit: boolean;
+  lend(task: LenderTask): Loan;
+  /** Resolves once it knows that the threads given back so far are free. */
+  whenReturned(): Promise<unknown>;
+}
+
+/** The longest that a call's outcome waits for its thread to be back with the lender. */
+const RETURN_LIMIT_MS = 1000;
 
 let taskFile: string | undefined;
 
@@ -29,6 +52,67 @@ function findTaskFile(): string {
   return taskFile;
 }
 
+class BorrowedLink extends ThreadLink {
+  readonly #loan: Loan;
+
+  constructor(lender: Lender, listener: LinkListener) {
+    let loan!: Loan;
+    super(listener, (plug, gone) => {
+      const boot: Boot = { role: 'borrowed', plug };
+      loan = lender.lend({ filename: findTaskFile(), data: { source: workerSource, boot }, port: plug.port });
+      loan.ended.then(
+        () => gone(new WorkerError('the borrowed thread was given back')),
+        (cause: Error & { code?: string }) => {
+          const code = cause?.code === 'ERR_WORKER_OUT_OF_MEMORY' ? cause.code : 'ERR_WORKER_EXIT';
+          gone(new WorkerError(`the borrowed thread failed: ${cause?.message}`, { code, cause }));
+        },
+      );
+      return { id: undefined, isBorrowed: true, terminate: () => loan.terminate() };
+    });
+    this.#loan = loan;
+  }
+
+  override retire(): void {
+    super.retire();
+    this.#loan.giveBack();
+  }
+}
+
+/**
+ * A block's answer arrives before the lender hears that its thread is free, so a lender with a queue limit could refuse
+ * the caller's next task. This engine holds each outcome until the lender has heard.
+ */
+function endingAfterReturn(engine: Engine, lender: Lender): Engine {
+  function start(job: Job, end: (ending: Ending) => void): Attempt {
+    let isWanted = true;
+    const attempt = engine.start(job, (ending) => {
+      // A thread that is terminated does not come back.
+      if (ending.kind === 'expired' && !ending.value.unwound) return end(ending);
+      const deliver = (): void => {
+        chores.cancel(alarm);
+        if (!isWanted) return;
+        isWanted = false;
+        end(ending);
+      };
+      const alarm = chores.after(Math.min(RETURN_LIMIT_MS, job.deadline?.remainingMs ?? Infinity), deliver);
+      // The pool gives the thread back just after it has ended the call.
+      void Promise.resolve()
+        .then(() => lender.whenReturned())
+        .then(deliver);
+    });
+    return {
+      get startedAt() {
+        return attempt.startedAt;
+      },
+      stop(reason) {
+        isWanted = false;
+        attempt.stop(reason);
+      },
+    };
+  }
+  return { name: engine.name, canBlock: engine.canBlock, runsHere: engine.runsHere, start };
+}
+
 /** Each worker is one task in the lender's pool, which lasts for as long as calls are waiting. */
 export function borrowThreads(lender: Lender): Strategy {
   const engine = newPool(
@@ -36,28 +120,10 @@ export function borrowThreads(lender: Lender): Strategy {
       name: lender.name,
       sharesMemory: true,
       isBorrowed: true,
-      launch: (_settings, listener) =>
-        new ThreadLink(listener, (plug, gone) => {
-          const controller = new AbortController();
-          const boot: Boot = { role: 'borrowed', plug };
-          const options = {
-            filename: findTaskFile(),
-            name: 'default',
-            transferList: [plug.port as never],
-            signal: controller.signal,
-          };
-          lender.run({ source: workerSource, boot }, options).then(
-            () => gone(new WorkerError('the borrowed thread was given back')),
-            (cause: Error & { code?: string }) => {
-              const code = cause?.code === 'ERR_WORKER_OUT_OF_MEMORY' ? cause.code : 'ERR_WORKER_EXIT';
-              gone(new WorkerError(`the borrowed thread failed: ${cause?.message}`, { code, cause }));
-            },
-          );
-          return { id: undefined, isBorrowed: true, terminate: () => controller.abort() };
-        }),
+      launch: (_settings, listener) => new BorrowedLink(lender, listener),
     },
     // Giving a thread back now and then lets the lender's own tasks have their turn.
     { maxWorkers: lender.maxThreads, spareWorkers: 0, maxCallsPerWorker: 100 },
   );
-  return asStrategy(engine, {});
+  return asStrategy(lender.hasQueueLimit ? endingAfterReturn(engine, lender) : engine, {});
 }

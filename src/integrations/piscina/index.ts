@@ -1,6 +1,8 @@
-import { complaint, isObject } from '../base/checks.ts';
-import type { Strategy } from '../index.ts';
-import { borrowThreads } from '../runner/pool/borrowed.ts';
+import { complaint, isObject } from '../../base/checks.ts';
+import type { Strategy } from '../../index.ts';
+import { borrowThreads } from '../../runner/pool/borrowed.ts';
+import { HostPool } from './host-pool.ts';
+import { PoolLender } from './lender.ts';
 
 /** What hardstop uses of a Piscina or Tinypool instance. */
 export interface ThreadPool {
@@ -13,10 +15,13 @@ export interface ThreadPool {
  * is terminated, and the pool replaces it. The pool stays the application's to close. The blocking functions refuse it.
  */
 export function fromPool(pool: ThreadPool): Strategy {
+  if (isObject(pool) && 'runTask' in pool && !('run' in pool)) {
+    throw new TypeError('fromPool needs Piscina 3 or later, and this pool is older: it has no run(); upgrade piscina');
+  }
   if (!isObject(pool) || typeof pool.run !== 'function' || typeof pool.options?.maxThreads !== 'number') {
     throw new TypeError(complaint('pool', 'a Piscina or Tinypool instance', pool));
   }
-  const { maxThreads, runtime = 'worker_threads' } = pool.options;
+  const { runtime = 'worker_threads' } = pool.options;
   if (runtime !== 'worker_threads') {
     throw new TypeError(
       complaint(
@@ -26,9 +31,5 @@ export function fromPool(pool: ThreadPool): Strategy {
       ),
     );
   }
-  return borrowThreads({
-    name: 'piscina',
-    maxThreads,
-    run: (task, options) => pool.run(task as never, options as never),
-  });
+  return borrowThreads(new PoolLender(new HostPool(pool), pool.options.maxThreads));
 }
