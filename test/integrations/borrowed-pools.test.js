@@ -12,6 +12,7 @@ const TASKS = `
 
 const POOLS = {
   piscina: 'Piscina',
+  'piscina5-early': 'Piscina',
   piscina4: 'Piscina',
   tinypool: 'Tinypool',
   tinypool1: 'Tinypool',
@@ -57,11 +58,12 @@ function withPool(name, options, body) {
 
 describe.each(Object.keys(POOLS))('%s', (name) => {
   const isTinypool = POOLS[name] === 'Tinypool';
+  const isPiscina5 = name === 'piscina' || name === 'piscina5-early';
   const rows = (...options) => options.map((each) => [JSON.stringify(each), each]);
-  const withoutAtomics = name === 'piscina' ? { atomics: 'disabled' } : { useAtomics: false };
+  const withoutAtomics = isPiscina5 ? { atomics: 'disabled' } : { useAtomics: false };
   const ownOptions = [
     withoutAtomics,
-    ...(name === 'piscina' ? [{ atomics: 'async' }] : []),
+    ...(isPiscina5 ? [{ atomics: 'async' }] : []),
     ...(isTinypool ? [{ isolateWorkers: true }, { maxMemoryLimitBeforeRecycle: 1 }] : []),
   ];
 
@@ -118,15 +120,19 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
     expect(await withPool(name, { minThreads: 0 }, body)).toEqual(['ERR_WORKER_EXIT', 'Terminating worker thread', 0]);
   });
 
-  test('a full queue runs after a block has used up the memory of its thread', async () => {
-    const body = `
+  // That release starts no thread while it has a queue, whichever task has crashed.
+  test.skipIf(name === 'piscina5-early')(
+    'a full queue runs after a block has used up the memory of its thread',
+    async () => {
+      const body = `
       const { ended, goOn } = await begin(() => { for (const all = []; ; ) all.push(new Array(1000).fill(all)); });
       const own = pool.run(21);
       goOn();
       return [await ended, await own, pool.options.maxQueue];`;
-    const options = { minThreads: 0, maxQueue: 1, resourceLimits: { maxOldGenerationSizeMb: 64 } };
-    expect(await withPool(name, options, body)).toEqual(['ERR_WORKER_OUT_OF_MEMORY', 42, 1]);
-  });
+      const options = { minThreads: 0, maxQueue: 1, resourceLimits: { maxOldGenerationSizeMb: 64 } };
+      expect(await withPool(name, options, body)).toEqual(['ERR_WORKER_OUT_OF_MEMORY', 42, 1]);
+    },
+  );
 
   test.each(rows({}, { minThreads: 0 }, { concurrentTasksPerWorker: 2 }, ...ownOptions))(
     'with maxQueue: 0, a call runs however the one before it ended: %s',
@@ -164,17 +170,21 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
     expect(await withPool(name, options, body)).toEqual([...Array(250).keys(), 'held']);
   });
 
-  test("a pool that the application's own tasks have filled refuses a call, and later takes one", async () => {
-    const body = `
+  // That release goes on to run the tasks that it refuses, so its thread is not free when it should be.
+  test.skipIf(name === 'piscina5-early')(
+    "a pool that the application's own tasks have filled refuses a call, and later takes one",
+    async () => {
+      const body = `
       await call(() => 1);
       const word = newWord();
       const held = pool.run(word, { name: 'hold' });
       const refused = await call(() => 2).catch((error) => error.code + ': ' + error.message);
       Atomics.store(word, 0, 1);
       return [refused, await outcome(held), await call(() => 3)];`;
-    const refusal = expect.stringMatching(/^ERR_WORKER_START: .*No task queue available/);
-    expect(await withPool(name, { maxQueue: 0 }, body)).toEqual([refusal, 'held', 3]);
-  });
+      const refusal = expect.stringMatching(/^ERR_WORKER_START: .*No task queue available/);
+      expect(await withPool(name, { maxQueue: 0 }, body)).toEqual([refusal, 'held', 3]);
+    },
+  );
 
   test("calls that gave up waiting leave the pool's queue", async () => {
     const body = `
@@ -195,6 +205,26 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
       return [await expire(), await exited, await call(() => 1)];`;
     expect(await withPool(name, { teardown: 'tidy' }, body)).toEqual(['ERR_TIMEOUT', 'exited', 1]);
   });
+});
+
+test('a call that gives up does no harm to a pool whose queue throws when it lacks a task', async () => {
+  const body = `
+    const tasks = [];
+    const taskQueue = {
+      get size() { return tasks.length; },
+      push: (task) => tasks.push(task),
+      shift: () => tasks.shift(),
+      remove() { throw new Error('not in the queue'); },
+    };
+    const strict = new Pool({ filename, minThreads: 1, maxThreads: 1, taskQueue });
+    const word = newWord();
+    const held = strict.run(word, { name: 'hold' });
+    const retired = new Promise((resolve) => subscribe(({ state }) => state === 'retired' && resolve()));
+    const gaveUp = await outcome(call(() => 1, { strategy: fromPool(strict), waitTimeout: 0.01 }));
+    await retired;
+    Atomics.store(word, 0, 1);
+    return [gaveUp, await held, await strict.run(21)];`;
+  expect(await withPool('piscina', {}, body)).toEqual(['ERR_TIMEOUT', 'held', 42]);
 });
 
 test.each([

@@ -1,4 +1,5 @@
 // The application's Piscina or Tinypool, and what it takes to leave that pool in working order.
+import { EventEmitter } from 'node:events';
 import type { LenderTask } from '../../runner/pool/borrowed.ts';
 
 /** `options` is the object that the pool itself reads. A wrapper around a pool may lack the optional members. */
@@ -14,7 +15,7 @@ export interface Submission {
   readonly result: Promise<unknown>;
   /** False while it is in the pool's queue. */
   hasThread(): boolean;
-  /** Takes it out of the queue, where that is safe. */
+  /** Takes it out of the queue, or else leaves it there with nothing to do. */
   dequeue(): void;
   /** Ends the thread that it runs on. */
   terminate(): void;
@@ -22,6 +23,15 @@ export interface Submission {
 
 /** Both pools say "No task queue available…" or "Task queue is at limit", and give neither error a code. */
 export const isRefusal = (error: unknown): boolean => /\btask queue\b/i.test(String(Object(error).message));
+
+/** Both pools take an emitter as a signal. What the listener of an `AbortSignal` throws would end the process. */
+function abort(signal: EventEmitter): void {
+  try {
+    signal.emit('abort');
+  } catch {
+    // Some task queues throw when asked to remove a task that they do not hold. By then it has been rejected.
+  }
+}
 
 /**
  * When either pool loses a thread, it starts only as many as `minThreads` asks for, and does not look at its queue. So
@@ -45,28 +55,37 @@ export class HostPool {
   }
 
   submit({ filename, data, port }: LenderTask): Submission {
-    const controller = new AbortController();
+    const signal = new EventEmitter();
     // Moving a buffer empties it, which is the only sign that the task has left the queue.
     const marker = new ArrayBuffer(1);
-    const options = { filename, name: 'default', transferList: [port, marker], signal: controller.signal };
+    const task: Record<string, unknown> = { ...data };
+    const transferList = [port, marker];
+    // A task that stays in the pool unwanted must do nothing: early releases of Piscina 5 run even those they refuse.
+    const makeEmpty = (): void => {
+      for (const key of Object.keys(task)) Reflect.deleteProperty(task, key);
+      transferList.length = 0;
+    };
+    const result = this.#pool.run(task as never, { filename, name: 'default', transferList, signal } as never);
+    result.catch(makeEmpty);
     return {
-      result: this.#pool.run(data as never, options as never),
+      result,
       hasThread: () => marker.byteLength === 0,
       dequeue: () => {
-        if (!this.#setsTasksAside) controller.abort();
+        makeEmpty();
+        if (this.#canAbortQueuedTasks) abort(signal);
       },
-      terminate: () => this.#terminate(controller),
+      terminate: () => this.#terminate(signal),
     };
   }
 
   /** Once a thread has gone, only a new task makes the pool start another. So it is offered one, which never runs. */
   replaceLostThread(filename: string): void {
     if (!this.#pool.queueSize) return;
-    const controller = new AbortController();
+    const signal = new EventEmitter();
     this.#withOption('maxQueue', Infinity, () => {
-      this.#pool.run({} as never, { filename, signal: controller.signal } as never).catch(() => undefined);
+      this.#pool.run({} as never, { filename, name: 'default', signal } as never).catch(() => undefined);
     });
-    controller.abort();
+    abort(signal);
   }
 
   get #threads(): NonNullable<PoolMembers['threads']> {
@@ -74,20 +93,22 @@ export class HostPool {
   }
 
   /**
-   * Where tasks share threads, one with a signal may be set aside until a thread is empty. Tinypool and Piscina 4 throw
-   * an uncaught error if it is aborted there.
+   * A task with a signal may wait in a second queue, from which older pools cannot remove it. Tinypool and Piscina 4 use
+   * that queue where tasks share threads. Early releases of Piscina 5 always do, and stall on an aborted task.
    */
-  get #setsTasksAside(): boolean {
-    return (this.#pool.options.concurrentTasksPerWorker ?? 1) > 1;
+  get #canAbortQueuedTasks(): boolean {
+    const { options } = this.#pool;
+    const isPiscina5 = 'atomics' in options;
+    return isPiscina5 ? 'stricterFIFO' in options : (options.concurrentTasksPerWorker ?? 1) === 1;
   }
 
-  #terminate(controller: AbortController): void {
+  #terminate(signal: EventEmitter): void {
     const dropped = this.watchThreads();
     const count = this.#threads.length;
     const { minThreads = 0, maxQueue } = this.#pool.options;
     // Early releases of Piscina 5 leave tasks with a signal out of `queueSize`, so the last thread is replaced anyway.
     const needsReplacing = Boolean(this.#pool.queueSize) || (count === 1 && maxQueue !== 0);
-    this.#withOption('minThreads', Math.max(minThreads, needsReplacing ? count : 0), () => controller.abort());
+    this.#withOption('minThreads', Math.max(minThreads, needsReplacing ? count : 0), () => abort(signal));
     // Tinypool first waits for its `teardown` to run on the thread, which a block that never yields does not allow.
     for (const thread of dropped()) thread.terminate().catch(() => undefined);
   }

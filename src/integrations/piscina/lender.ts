@@ -5,8 +5,8 @@ import { isRefusal, type HostPool, type Submission } from './host-pool.ts';
 
 /** Neither pool has an event for every way in which a thread comes free, so a full one is asked again. */
 const RETRY_MS = 5;
-/** How long the pool may take to start a thread in place of one that a loan has cost it. */
-const REPLACEMENT_LIMIT_MS = 30_000;
+/** How long calls go on waiting for a thread that a loan has ended, or has handed over while they waited. */
+const PATIENCE_MS = 30_000;
 
 /**
  *     asking ⇄ refused
@@ -28,7 +28,8 @@ export class PoolLender implements Lender {
   readonly #pool: HostPool;
   readonly #inPool = new Set<LoanRecord>();
   readonly #returns = new Set<Promise<unknown>>();
-  #replacementDueBy = 0;
+  #retrying = 0;
+  #patientUntil = 0;
 
   constructor(pool: HostPool, maxThreads: number) {
     this.#pool = pool;
@@ -46,9 +47,9 @@ export class PoolLender implements Lender {
     return Promise.all(this.#returns);
   }
 
-  /** Whether the room that the pool lacks is taken by other loans, or by a thread that is starting because of one. */
+  /** Whether the room that the pool lacks is taken by other loans, or is owed by one that has ended. */
   get #isFullOfLoans(): boolean {
-    return this.#inPool.size > 0 || now() < this.#replacementDueBy;
+    return this.#inPool.size > 0 || now() < this.#patientUntil;
   }
 
   async #runWhenAccepted(loan: LoanRecord, task: LenderTask): Promise<void> {
@@ -58,7 +59,9 @@ export class PoolLender implements Lender {
       } catch (error) {
         if (loan.state !== 'refused' || !this.#isFullOfLoans) throw error;
       }
+      this.#retrying++;
       await new Promise<void>((resolve) => wakeAfter(RETRY_MS, resolve));
+      this.#retrying--;
     } while (loan.state === 'refused');
   }
 
@@ -68,10 +71,11 @@ export class PoolLender implements Lender {
     this.#inPool.add(loan);
     try {
       await submission.result;
-      this.#replacementDueBy = loan.droppedSinceReturn?.().length ? now() + REPLACEMENT_LIMIT_MS : 0;
+      const isOwedThread = this.#retrying > 0 || Boolean(loan.droppedSinceReturn?.().length);
+      this.#patientUntil = isOwedThread ? now() + PATIENCE_MS : 0;
     } catch (error) {
       if (submission.hasThread()) {
-        this.#replacementDueBy = now() + REPLACEMENT_LIMIT_MS;
+        this.#patientUntil = now() + PATIENCE_MS;
         this.#pool.replaceLostThread(task.filename);
       } else if (loan.state === 'asking' && isRefusal(error)) loan.state = 'refused';
       throw error;

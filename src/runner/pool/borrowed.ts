@@ -10,7 +10,7 @@ import { newPool } from './create-pool.ts';
 import type { LinkListener } from './link.ts';
 import { ThreadLink } from './thread-link.ts';
 
-/** A call of a file's default export, with `data`, on a thread of another pool. `port` is moved there. */
+/** A call of a file's default export, with `data`, on a thread of another pool. `port` is moved there. Given `{}`, it does nothing. */
 export interface LenderTask {
   filename: string;
   data: object;
@@ -48,7 +48,10 @@ function findTaskFile(): string {
   const folder = mkdtempSync(join(process.getBuiltinModule('node:os').tmpdir(), 'hardstop-'));
   process.once('exit', () => rmSync(folder, { recursive: true, force: true }));
   taskFile = join(folder, 'task.cjs');
-  writeFileSync(taskFile, `let start; module.exports = ({ source, boot }) => (start ??= ${LOAD_WORKER})(boot);`);
+  writeFileSync(
+    taskFile,
+    `let start; module.exports = ({ source, boot }) => boot && (start ??= ${LOAD_WORKER})(boot);`,
+  );
   return taskFile;
 }
 
