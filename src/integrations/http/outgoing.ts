@@ -45,7 +45,7 @@ function checkpointError(deadline: Deadline): Error | undefined {
 export function planOutgoing(rules: OriginRules, destination: () => Destination): Outgoing | undefined {
   const hop = hops().getStore();
   // A request whose deadline was cleared still counts hops, or a loop of services would never end.
-  const deadline = unfinishedDeadline() ?? (hop && Deadline.in(Infinity));
+  const deadline = unfinishedDeadline(CHECKPOINT) ?? (hop && Deadline.in(Infinity));
   if (!deadline) return undefined;
   const { origin, headers } = destination();
   if ((origin && rules.isExcepted(origin)) || isTelemetryExport(userAgentIn(headers))) return undefined;

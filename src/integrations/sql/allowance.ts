@@ -27,7 +27,7 @@ export class Allowance {
 
   /** Outside a deadline the text is not read. */
   constructor(checkpoint: string, readText: () => Effect) {
-    const deadline = unfinishedDeadline();
+    const deadline = unfinishedDeadline(checkpoint);
     this.effect = deadline ? readText() : PLAIN_WORK;
     this.#checkpoint = checkpoint;
     this.#deadline = this.effect.exempt ? undefined : deadline;
