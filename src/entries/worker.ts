@@ -1,8 +1,8 @@
 // The top of the worker's script.
 import { setWorkerDepth, type Boot } from '../pipe/boot.ts';
-import { ProcessLine } from '../worker/process-line.ts';
+import { ProcessChannel } from '../worker/process-channel.ts';
 import { removeScriptGlobals } from '../worker/surroundings.ts';
-import { ThreadLine } from '../worker/thread-line.ts';
+import { ThreadChannel } from '../worker/thread-channel.ts';
 import { startWatchdog } from '../worker/watchdog.ts';
 import { core } from './core.ts';
 
@@ -12,8 +12,8 @@ declare const CORE_KEY: string;
 export function boot(options: Boot): unknown {
   if (options.role === 'watchdog') return startWatchdog(options);
   Object.defineProperty(globalThis, Symbol.for(CORE_KEY), { value: core, configurable: true });
-  if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadLine(options.plug, resolve));
+  if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadChannel(options.plug, resolve));
   setWorkerDepth(options.depth);
   removeScriptGlobals();
-  return options.role === 'process' ? new ProcessLine(options.memoryMb) : new ThreadLine(options.plug);
+  return options.role === 'process' ? new ProcessChannel(options.memoryMb) : new ThreadChannel(options.plug);
 }

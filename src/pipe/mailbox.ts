@@ -11,7 +11,7 @@ export const State = { Idle: 0, Sent: 1, Loading: 2, Running: 3, Finished: 4, Re
 /** The shared words. */
 export const Word = {
   State: 0,
-  WorkerBell: 1,
+  WorkerWake: 1,
   NotesToWorker: 2,
   NotesToCaller: 3,
   Unread: 4,
@@ -31,7 +31,7 @@ export const Field = { StartedAt: 6, First: 7, Second: 8, Third: 9, EndsAt: 10 }
 export interface ThreadPlug {
   memory: SharedArrayBuffer;
   /** One word for all of a caller's workers, so that a blocked caller can wait on them together. */
-  callerBell: Int32Array;
+  callerWake: Int32Array;
   /** For notes, and for tapes that do not fit in the shared memory. */
   port: MessagePort;
 }
@@ -143,7 +143,7 @@ export class Mailbox {
   }
 }
 
-export function ring(bell: Int32Array, index: number): void {
-  Atomics.add(bell, index, 1);
-  Atomics.notify(bell, index);
+export function notify(words: Int32Array, index: number): void {
+  Atomics.add(words, index, 1);
+  Atomics.notify(words, index);
 }

@@ -47,12 +47,12 @@ export interface RemoteMessage {
 }
 
 /** Something of a package's that the other side has, and this side does not: a value, or some of its members. */
-export interface Lack {
+export interface Missing {
   locator: string;
   keys?: string[];
 }
 
-export type SupplyMessage = { type: 'lack'; lacks: Lack[] } | { type: 'supply'; tape: Tape };
+export type SupplyMessage = { type: 'missing'; wanted: Missing[] } | { type: 'supply'; tape: Tape };
 
 export interface Output {
   type: 'output';

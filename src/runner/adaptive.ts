@@ -55,12 +55,12 @@ export function adaptive(options?: AdaptiveOptions): Strategy {
   const inner = engineOf(strategy);
   const latencies = new Latencies();
 
-  const start: Engine['start'] = (job, end) => {
+  const start: Engine['start'] = (plan, end) => {
     // A limit of 0 would never let a block run, and so never learn.
     const learnt = Math.min(Math.max(multiplier * latencies.estimateMs, floor * 1000, 0.001), ceiling * 1000);
-    const limitMs = Math.min(job.limitMs, learnt);
-    if (events.hasSubscribers) events.publish({ type: 'adaptive', name: job.name, limitMs });
-    return inner.start({ ...job, limitMs }, (ending) => {
+    const limitMs = Math.min(plan.limitMs, learnt);
+    if (events.hasSubscribers) events.publish({ type: 'adaptive', name: plan.name, limitMs });
+    return inner.start({ ...plan, limitMs }, (ending) => {
       if (ending.kind === 'value') latencies.add(ending.ranMs);
       // Another's shorter limit says nothing of how long the work takes.
       else if (ending.kind === 'expired' && ending.value.by === 'limit' && limitMs === learnt)

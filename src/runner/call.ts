@@ -8,10 +8,10 @@ import { Countdown } from '../deadline/countdown.ts';
 import { currentCountdown } from '../deadline/scope.ts';
 import { cooperative } from './cooperative.ts';
 import { defaults, engineOf, type TimeoutOptions } from './options.ts';
-import { blockUntil } from './pool/doorbell.ts';
+import { blockUntil } from './channels/polling.ts';
 import { offAbort, onAbort } from './signals.ts';
-import type { Ending, Engine, Expiry, Job } from './strategy.ts';
-import type { Task } from './task.ts';
+import type { Ending, Engine, Expiry, CallPlan } from './strategy.ts';
+import type { Payload } from './payload.ts';
 
 /** How a call ended. `'timeout'` is for its own limit only. `elapsed` is in seconds. */
 export type Outcome<T> =
@@ -22,8 +22,8 @@ export type Outcome<T> =
 const NO_OPTIONS: TimeoutOptions = {};
 
 /** @internal One call of a timeout function, from its checked arguments to its outcome. */
-export class Call implements Job {
-  readonly task: Task;
+export class Call implements CallPlan {
+  readonly payload: Payload;
   readonly limitMs: number;
   readonly deadline: Countdown | undefined;
   readonly graceMs: number;
@@ -38,9 +38,9 @@ export class Call implements Job {
   readonly #calledAt = now();
   readonly #allowedMs: number;
 
-  constructor(task: Task, limit: number | Countdown, options: TimeoutOptions = NO_OPTIONS, blocking = false) {
+  constructor(payload: Payload, limit: number | Countdown, options: TimeoutOptions = NO_OPTIONS, blocking = false) {
     const disabled = isDisabled();
-    this.task = task;
+    this.payload = payload;
     this.#options = options;
     this.#limit = typeof limit === 'number' ? undefined : limit;
     this.limitMs = typeof limit === 'number' && !disabled ? limit : Infinity;
@@ -53,7 +53,7 @@ export class Call implements Job {
     this.blocking = blocking;
     this.name = options.name;
     // A blocked caller cannot run an async block itself, so that one still goes to a worker.
-    const staysHere = disabled && !(blocking && types.isAsyncFunction(task.fn));
+    const staysHere = disabled && !(blocking && types.isAsyncFunction(payload.fn));
     this.#engine = staysHere ? cooperative : engineOf(options.strategy ?? defaults.strategy);
   }
 
@@ -85,7 +85,7 @@ export class Call implements Job {
     const elapsed = (this.#limit ? now() - this.#calledAt : ranMs) / 1000;
     let outcome: Outcome<T>;
     if (kind === 'value') {
-      if (value === undefined) this.task.warnOfLostWrite();
+      if (value === undefined) this.payload.warnOfLostWrite();
       outcome = { status: 'ok', value: value as T, elapsed };
     } else if (kind === 'expired') {
       const isOwn = value.by !== 'deadline' || this.#ownsDeadline();

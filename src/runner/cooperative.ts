@@ -4,9 +4,12 @@ import { now } from '../base/time.ts';
 import { deadlineAlarms, readClock } from '../deadline/clock.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { runUnder } from '../deadline/scope.ts';
-import type { Attempt, Ending, Engine, Job } from './strategy.ts';
+import type { Attempt, Ending, Engine, CallPlan } from './strategy.ts';
 
-function start({ task, limitMs, deadline, graceMs, blocking, name }: Job, end: (ending: Ending) => void): Attempt {
+function start(
+  { payload, limitMs, deadline, graceMs, blocking, name }: CallPlan,
+  end: (ending: Ending) => void,
+): Attempt {
   const startedAt = now();
   const openedAt = readClock();
   const countdown = new Countdown(limitMs, deadline, { name }).harden();
@@ -42,7 +45,7 @@ function start({ task, limitMs, deadline, graceMs, blocking, name }: Job, end: (
 
   try {
     const result = runUnder(countdown, () => {
-      const value = task.runHere();
+      const value = payload.runHere();
       return isThenable(value) ? Promise.resolve(value) : value;
     });
     countdown.result.record(result);

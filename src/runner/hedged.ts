@@ -6,13 +6,13 @@ import { deadlineAlarms } from '../deadline/clock.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { Context, now } from '../base/time.ts';
 import { checkStrategy, engineOf } from './options.ts';
-import { limits } from './pool/doorbell.ts';
+import { limits } from './channels/polling.ts';
 import {
   asStrategy,
   type Attempt,
   type Ending,
   type Engine,
-  type Job,
+  type CallPlan,
   type Strategy,
   type StrategyChoice,
 } from './strategy.ts';
@@ -38,7 +38,7 @@ const rules = {
 
 class Race implements Attempt {
   readonly #engine: Engine;
-  readonly #job: Job;
+  readonly #plan: CallPlan;
   readonly #afterMs: number;
   readonly #end: (ending: Ending) => void;
   /** Blocks that run here go by the deadlines' clock, which a test may hold. */
@@ -54,16 +54,16 @@ class Race implements Attempt {
   #alarm: Alarm | undefined;
   #failure: Ending | undefined;
 
-  constructor(engine: Engine, job: Job, afterMs: number, max: number, end: (ending: Ending) => void) {
+  constructor(engine: Engine, plan: CallPlan, afterMs: number, max: number, end: (ending: Ending) => void) {
     this.#engine = engine;
-    this.#job = job;
+    this.#plan = plan;
     this.#afterMs = afterMs;
     this.#launchesLeft = max;
     this.#end = end;
     this.#alarms = engine.runsHere ? deadlineAlarms : limits;
-    job.task.isRepeated = true;
-    if (engine.runsHere) this.#shared = new Countdown(job.limitMs, job.deadline);
-    this.#first = this.#launch(job);
+    plan.payload.isRepeated = true;
+    if (engine.runsHere) this.#shared = new Countdown(plan.limitMs, plan.deadline);
+    this.#first = this.#launch(plan);
   }
 
   get startedAt(): number | undefined {
@@ -78,13 +78,13 @@ class Race implements Attempt {
     for (const { attempt } of running.reverse()) attempt?.stop(reason);
   }
 
-  #launch(job: Job): Attempt {
+  #launch(plan: CallPlan): Attempt {
     const entry: { attempt?: Attempt } = {};
     const isFirst = this.#launched++ === 0;
     this.#launchesLeft--;
     this.#running.add(entry);
     try {
-      entry.attempt = this.#engine.start(job, (ending) => this.#running.delete(entry) && this.#ended(ending, isFirst));
+      entry.attempt = this.#engine.start(plan, (ending) => this.#running.delete(entry) && this.#ended(ending, isFirst));
     } catch (error) {
       this.#running.delete(entry);
       throw error;
@@ -98,17 +98,17 @@ class Race implements Attempt {
   }
 
   #hedge(): void {
-    const job = this.#job;
+    const plan = this.#plan;
     if (!this.#shared) {
       // An attempt that is still queued is not slow, and another would only queue behind it.
       const ranMs = now() - (this.startedAt ?? Infinity);
       if (ranMs < this.#afterMs) return this.#schedule(Math.max(this.#afterMs - Math.max(ranMs, 0), 1));
-      this.#shared = new Countdown(job.limitMs - ranMs, job.deadline);
+      this.#shared = new Countdown(plan.limitMs - ranMs, plan.deadline);
     }
     if (this.#shared.expired) return;
-    if (events.hasSubscribers) events.publish({ type: 'hedge', name: job.name, attempt: this.#launched + 1 });
+    if (events.hasSubscribers) events.publish({ type: 'hedge', name: plan.name, attempt: this.#launched + 1 });
     try {
-      this.#launch({ ...job, limitMs: Infinity, deadline: this.#shared, waitMs: Infinity });
+      this.#launch({ ...plan, limitMs: Infinity, deadline: this.#shared, waitMs: Infinity });
     } catch {
       // A pool that is full or closed takes no hedge, but the attempts that it has go on.
       this.#launchesLeft = 0;
@@ -121,7 +121,7 @@ class Race implements Attempt {
       this.#launchesLeft = 0;
       this.#alarms.cancel(this.#alarm);
       if (ending.kind === 'expired' && !isFirst && this.#shared!.owner === this.#shared) {
-        Object.assign(ending.value, { by: 'limit', phase: 'running', allowedMs: this.#job.limitMs });
+        Object.assign(ending.value, { by: 'limit', phase: 'running', allowedMs: this.#plan.limitMs });
       }
       // The first failure stands, unless an attempt outlives it and runs out of time.
       if (!this.#failure || (ending.kind === 'expired' && this.#failure.kind !== 'expired')) this.#failure = ending;
@@ -148,7 +148,7 @@ export function hedged(options: HedgedOptions): Strategy {
     name: 'hedged',
     canBlock: inner.canBlock,
     runsHere: inner.runsHere,
-    start: (job, end) => new Race(inner, job, after * 1000, max, end),
+    start: (plan, end) => new Race(inner, plan, after * 1000, max, end),
   };
   return madeBy(hedged, [options], asStrategy(engine, {}));
 }

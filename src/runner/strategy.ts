@@ -1,6 +1,6 @@
 import type { Phase } from '../base/errors.ts';
 import type { Countdown } from '../deadline/countdown.ts';
-import type { Task } from './task.ts';
+import type { Payload } from './payload.ts';
 
 declare const brand: unique symbol;
 
@@ -13,8 +13,8 @@ export interface Strategy {
 export type StrategyChoice = 'thread' | 'process' | 'cooperative' | Strategy;
 
 /** @internal One call, as an engine sees it. */
-export interface Job {
-  readonly task: Task;
+export interface CallPlan {
+  readonly payload: Payload;
   /** For the block's own running time. */
   readonly limitMs: number;
   /** A moment against which everything counts. */
@@ -58,8 +58,8 @@ export interface Engine {
   readonly canBlock: boolean;
   /** Whether blocks run on the calling thread. */
   readonly runsHere: boolean;
-  /** Calls `end` once, perhaps before returning, unless the attempt is stopped. Throws if the job is refused. */
-  start(job: Job, end: (ending: Ending) => void): Attempt;
+  /** Calls `end` once, perhaps before returning, unless the attempt is stopped. Throws if the call is refused. */
+  start(plan: CallPlan, end: (ending: Ending) => void): Attempt;
 }
 
 /** @internal */

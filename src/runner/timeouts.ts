@@ -3,7 +3,7 @@ import { madeBy } from '../base/made.ts';
 import { readLimit, type Limit } from '../deadline/deadline.ts';
 import { Call, unwrap, type Outcome } from './call.ts';
 import { timeoutRules, type TimeoutOptions } from './options.ts';
-import { Program, Task } from './task.ts';
+import { Program, Payload } from './payload.ts';
 
 export interface JustTimeoutOptions<T, F = undefined> extends TimeoutOptions {
   /** The block. */
@@ -22,7 +22,7 @@ function check(block: unknown, options: unknown, rules: Record<string, Check> = 
 function prepare(limit: Limit, block: AnyFunction, options: TimeoutOptions | undefined, blocking = false): Call {
   const checked = readLimit(limit);
   check(block, options);
-  return new Call(new Task(block), checked, options, blocking);
+  return new Call(new Payload(block), checked, options, blocking);
 }
 
 /**
@@ -70,7 +70,7 @@ export async function justTimeout<T, F = undefined>(
   const checked = readLimit(limit);
   checkOptions(options ?? null, justRules);
   checkFunction(options.do, 'do');
-  const call = new Call(new Task(options.do), checked, options);
+  const call = new Call(new Payload(options.do), checked, options);
   const outcome = call.conclude<Awaited<T>>(await call.run());
   return outcome.status === 'timeout' ? await (options.onTimeout?.(outcome.error) as F) : unwrap(outcome);
 }
@@ -104,7 +104,7 @@ function callsOf(
   const program = new Program(fn);
   return (receiver, args) => {
     args.unshift(receiver !== undefined && program.usesThis ? receiver : undefined);
-    return new Call(new Task(program, args), checked, settings, blocking);
+    return new Call(new Payload(program, args), checked, settings, blocking);
   };
 }
 

@@ -15,8 +15,8 @@ import type { ExpiryOptions } from '../base/errors.ts';
 import { readLimit, type Limit } from '../deadline/deadline.ts';
 import { markScope } from '../deadline/scope.ts';
 import { Call, unwrap } from './call.ts';
-import { asStrategy, type Attempt, type Ending, type Job } from './strategy.ts';
-import { Task } from './task.ts';
+import { asStrategy, type Attempt, type Ending, type CallPlan } from './strategy.ts';
+import { Payload } from './payload.ts';
 
 export interface UnsafeTimeoutOptions extends ExpiryOptions {
   /** Silences the warning on first use. */
@@ -62,7 +62,7 @@ function settleInspector(): void {
   session?.disconnect();
 }
 
-function runCutOff({ task, limitMs, deadline }: Job): Ending {
+function runCutOff({ payload, limitMs, deadline }: CallPlan): Ending {
   const { script, context } = (sandbox ??= {
     script: new Script('run()'),
     context: createContext({ run: undefined }) as never,
@@ -80,7 +80,7 @@ function runCutOff({ task, limitMs, deadline }: Job): Ending {
   context.run = () => {
     if (hasTimer) enclosingCut = { earliest: startedAt + timeout, latest: now() + timeout };
     try {
-      ending = { kind: 'value', value: task.runHere(), ranMs: now() - startedAt };
+      ending = { kind: 'value', value: payload.runHere(), ranMs: now() - startedAt };
     } catch (value) {
       ending = { kind: 'thrown', value, ranMs: now() - startedAt };
     }
@@ -103,7 +103,7 @@ function runCutOff({ task, limitMs, deadline }: Job): Ending {
 }
 
 const strategy = asStrategy(
-  { name: 'unsafe', canBlock: true, runsHere: true, start: (job, end) => (end(runCutOff(job)), FINISHED) },
+  { name: 'unsafe', canBlock: true, runsHere: true, start: (plan, end) => (end(runCutOff(plan)), FINISHED) },
   {},
 );
 
@@ -127,7 +127,7 @@ export function unsafeTimeout<T>(limit: Limit, block: () => T, options?: UnsafeT
       { code: 'HARDSTOP_UNSAFE' },
     );
   }
-  const call = new Call(new Task(block), checked, { ...options, strategy }, true);
+  const call = new Call(new Payload(block), checked, { ...options, strategy }, true);
   const value = unwrap(call.conclude<T>(call.runBlocking()));
   if (isThenable(value)) throw new TypeError(complaint('block', SYNCHRONOUS, block));
   return value;

@@ -1,6 +1,6 @@
 // Timers and handles that a block leaves behind would run during another call, and could stall it or make it fail.
 import { countHolds } from '../base/time.ts';
-import type { Line } from './line.ts';
+import type { Channel } from './channel.ts';
 
 interface Timer {
   _destroyed?: boolean;
@@ -81,14 +81,14 @@ export function mayHideWork(): boolean {
 }
 
 /** Such a job shows only in that it keeps the event loop alive. So the worker lets go of the loop, and sees if it empties. */
-export function findHiddenWork(line: Line, done: (found: boolean) => void): void {
+export function findHiddenWork(channel: Channel, done: (found: boolean) => void): void {
   // What `setup` or a package keeps open would look the same.
-  const canTell = mayHideWork() && before.every((type) => own.includes(type)) && line.holdLoop(false);
+  const canTell = mayHideWork() && before.every((type) => own.includes(type)) && channel.holdLoop(false);
   if (!canTell) return done(false);
   const end = (found: boolean): void => {
     clearTimeout(timer);
     process.off('beforeExit', empty);
-    line.holdLoop(true);
+    channel.holdLoop(true);
     // Within `beforeExit`, a second look would end the worker.
     turn(done, found);
   };

@@ -4,7 +4,7 @@ import type { Request } from '../pipe/messages.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { resolveReference } from '../rebuild/references.ts';
 import { Unpacking, type Needs } from '../rebuild/unpack.ts';
-import type { Line } from './line.ts';
+import type { Channel } from './channel.ts';
 import { installGlobals } from './surroundings.ts';
 
 export interface Loaded {
@@ -24,16 +24,16 @@ export interface Installed {
 export class Loader {
   /** A program is rebuilt when it is first needed. */
   readonly programs = new Map<number, Tape | Unpacking>();
-  readonly #line: Line;
+  readonly #channel: Channel;
   readonly #remote: (id: number) => object;
 
-  constructor(line: Line, remote: (id: number) => object) {
-    this.#line = line;
+  constructor(channel: Channel, remote: (id: number) => object) {
+    this.#channel = channel;
     this.#remote = remote;
   }
 
   unpack(tape: Tape, needs: Needs, known?: Ledger): Unpacking {
-    return new Unpacking(tape, { needs, known, clockShift: this.#line.clockShift, remote: this.#remote });
+    return new Unpacking(tape, { needs, known, clockShift: this.#channel.clockShift, remote: this.#remote });
   }
 
   preload(locators: string[]): void {

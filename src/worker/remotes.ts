@@ -3,17 +3,17 @@ import type { Ledger } from '../pipe/ledger.ts';
 import type { RemoteMessage } from '../pipe/messages.ts';
 import { callRemote, forwarding, registerRemote } from '../pipe/remote.ts';
 import { Unpacking } from '../rebuild/unpack.ts';
-import { announceSize, type Line } from './line.ts';
+import { announceSize, type Channel } from './channel.ts';
 
 /** The worker's ends of `remote()` stand-ins. They speak through whichever call is running. */
 export class Remotes {
-  readonly #line: Line;
+  readonly #channel: Channel;
   readonly #running: () => { ledger: Ledger | undefined } | undefined;
   /** Only the stand-ins that the running call has used, since no answer comes after a call has ended. */
   readonly #waiting = new Map<number, (message: unknown) => void>();
 
-  constructor(line: Line, running: () => { ledger: Ledger | undefined } | undefined) {
-    this.#line = line;
+  constructor(channel: Channel, running: () => { ledger: Ledger | undefined } | undefined) {
+    this.#channel = channel;
     this.#running = running;
   }
 
@@ -21,18 +21,18 @@ export class Remotes {
     const { proxy, receive } = callRemote((message) => {
       const call = this.#running();
       if (!call) return;
-      const options = { purpose: 'result', known: call.ledger, sharesMemory: this.#line.sharesMemory } as const;
+      const options = { purpose: 'result', known: call.ledger, sharesMemory: this.#channel.sharesMemory } as const;
       const { tape, movable } = pack([message], () => ({ variable: 'remote call' }), options);
       this.#waiting.set(id, receive);
-      announceSize(this.#line, tape);
-      this.#line.send({ type: 'remote', id, tape }, movable);
+      announceSize(this.#channel, tape);
+      this.#channel.send({ type: 'remote', id, tape }, movable);
     });
     registerRemote(proxy, forwarding(proxy));
     return proxy;
   };
 
   receive({ id, tape }: RemoteMessage): void {
-    const options = { known: this.#running()?.ledger, clockShift: this.#line.clockShift };
+    const options = { known: this.#running()?.ledger, clockShift: this.#channel.clockShift };
     this.#waiting.get(id)?.(new Unpacking(tape, options).roots[0]);
   }
 

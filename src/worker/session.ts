@@ -9,10 +9,10 @@ import type { Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
-import { Execution } from './execution.ts';
+import { RunningCall } from './running-call.ts';
 import { refuseInput } from './input.ts';
 import { findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
-import type { Line } from './line.ts';
+import type { Channel } from './channel.ts';
 import { Loader } from './loader.ts';
 import { Remotes } from './remotes.ts';
 import {
@@ -30,19 +30,19 @@ export class Session {
   state: 'starting' | 'idle' | 'running' | 'draining' | 'dead' = 'starting';
   /** Whether any block, or a setup, has had to wait for the event loop. */
   hasAwaited = false;
-  readonly #line: Line;
+  readonly #channel: Channel;
   readonly #remotes: Remotes;
   readonly #loader: Loader;
   readonly #completion: Completion;
   readonly #undo: (() => unknown)[];
-  #execution: Execution | undefined;
+  #call: RunningCall | undefined;
   #nextFilter: CheckpointFilter | undefined;
 
-  constructor(line: Line) {
-    this.#line = line;
-    this.#remotes = new Remotes(line, () => this.#execution);
-    this.#loader = new Loader(line, this.#remotes.open);
-    this.#completion = new Completion((lacks) => line.send({ type: 'lack', lacks }));
+  constructor(channel: Channel) {
+    this.#channel = channel;
+    this.#remotes = new Remotes(channel, () => this.#call);
+    this.#loader = new Loader(channel, this.#remotes.open);
+    this.#completion = new Completion((wanted) => channel.send({ type: 'missing', wanted }));
     // Whether limits are off is for the caller to say, whatever the environment holds.
     setDisabled(false);
     const guards = {
@@ -50,7 +50,7 @@ export class Session {
       unhandledRejection: (error: unknown) => this.#die(crashError('an unhandled rejection', error)),
       exit: (code: number) => this.#die(exitError(code)),
     };
-    this.#undo = [watchTimers(), refuseInput(line.sharesMemory), relayOutput((output) => line.send(output))];
+    this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
     for (const [event, guard] of Object.entries(guards)) {
       process.on(event, guard as () => void);
       this.#undo.push(() => process.off(event, guard));
@@ -73,18 +73,18 @@ export class Session {
       case 'checkpoints':
         return void (this.#nextFilter = note);
       case 'moved':
-        return this.#execution?.deadlineMoved();
+        return this.#call?.deadlineMoved();
       case 'remote':
         return this.#remotes.receive(note);
-      case 'lack': {
-        const options = { purpose: 'error', sharesMemory: this.#line.sharesMemory } as const;
-        return this.#line.send({ type: 'supply', tape: packSupply(() => supplyFor(note.lacks), options) });
+      case 'missing': {
+        const options = { purpose: 'error', sharesMemory: this.#channel.sharesMemory } as const;
+        return this.#channel.send({ type: 'supply', tape: packSupply(() => supplyFor(note.wanted), options) });
       }
       case 'supply':
         return this.#completion.supplied(note.tape);
       case 'quit':
         this.state = 'dead';
-        return this.#line.close();
+        return this.#channel.close();
     }
   }
 
@@ -94,24 +94,24 @@ export class Session {
   }
 
   run(request: Request): void {
-    const execution = (this.#execution = new Execution(request, this.#nextFilter, this.#line, this.#ended));
+    const call = (this.#call = new RunningCall(request, this.#nextFilter, this.#channel, this.#ended));
     this.state = 'running';
     this.#nextFilter = undefined;
     this.#completion.receive(
       (needs) => this.#loader.load(request, needs),
       (loaded) => {
-        execution.begin(this.#loader.install(request, loaded));
-        this.hasAwaited ||= execution.state === 'waiting';
+        call.begin(this.#loader.install(request, loaded));
+        this.hasAwaited ||= call.state === 'waiting';
       },
       (cause) => {
         const value = takeTouch() ?? asCaptureError(cause, 'the block could not be rebuilt in the worker', 'block');
-        execution.reply({ status: Status.Failed, value }, Aftermath.Clean);
+        call.reply({ status: Status.Failed, value }, Aftermath.Clean);
       },
     );
   }
 
   readonly #ended = (aftermath: number): void => {
-    this.#execution = undefined;
+    this.#call = undefined;
     this.#remotes.endCall();
     this.state = aftermath === Aftermath.Clean ? 'idle' : aftermath === Aftermath.Dead ? 'dead' : 'draining';
     if (this.state === 'draining') this.#watchLeftovers();
@@ -121,11 +121,11 @@ export class Session {
     chores.after(DRAIN_CHECK_MS, () => {
       if (this.state !== 'draining') return;
       if (findLeftovers() !== 'none') return this.#watchLeftovers();
-      findHiddenWork(this.#line, (found) => {
+      findHiddenWork(this.#channel, (found) => {
         if (found || this.state !== 'draining') return this.#watchLeftovers();
         restoreEnvironment();
         this.state = 'idle';
-        this.#line.send({ type: 'drained' });
+        this.#channel.send({ type: 'drained' });
       });
     });
   }
@@ -151,14 +151,14 @@ export class Session {
     if (this.state !== 'starting') return;
     this.state = 'idle';
     const heapLimit = reportsHeap ? process.getBuiltinModule('node:v8').getHeapStatistics().heap_size_limit : undefined;
-    this.#line.send({ type: 'ready', heapLimit });
+    this.#channel.send({ type: 'ready', heapLimit });
   }
 
   #die(error: unknown): void {
     if (this.state === 'dead') return;
     const answer = { status: Status.Failed, value: takeTouch() ?? error };
-    if (this.#execution && this.#execution.state !== 'ended') return this.#execution.reply(answer, Aftermath.Dead);
+    if (this.#call && this.#call.state !== 'ended') return this.#call.reply(answer, Aftermath.Dead);
     this.state = 'dead';
-    this.#line.send({ type: 'broken', tape: packAnswer(answer, undefined, this.#line.sharesMemory).parcel.tape });
+    this.#channel.send({ type: 'broken', tape: packAnswer(answer, undefined, this.#channel.sharesMemory).parcel.tape });
   }
 }

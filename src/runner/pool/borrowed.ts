@@ -5,10 +5,10 @@ import { workerSource } from 'hardstop:worker-source';
 import { chores } from '../../base/alarms.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { LOAD_WORKER, type Boot } from '../../pipe/boot.ts';
-import { asStrategy, type Attempt, type Ending, type Engine, type Job, type Strategy } from '../strategy.ts';
+import { asStrategy, type Attempt, type Ending, type Engine, type CallPlan, type Strategy } from '../strategy.ts';
 import { newPool } from './create-pool.ts';
-import type { LinkListener } from './link.ts';
-import { ThreadLink } from './thread-link.ts';
+import type { ChannelListener } from '../channels/channel.ts';
+import { ThreadChannel } from '../channels/thread-channel.ts';
 
 /** A call of a file's default export, with `data`, on a thread of another pool. `port` is moved there. Given `{}`, it does nothing. */
 export interface LenderTask {
@@ -55,10 +55,10 @@ function findTaskFile(): string {
   return taskFile;
 }
 
-class BorrowedLink extends ThreadLink {
+class BorrowedChannel extends ThreadChannel {
   readonly #loan: Loan;
 
-  constructor(lender: Lender, listener: LinkListener) {
+  constructor(lender: Lender, listener: ChannelListener) {
     let loan!: Loan;
     super(listener, (plug, gone) => {
       const boot: Boot = { role: 'borrowed', plug };
@@ -86,9 +86,9 @@ class BorrowedLink extends ThreadLink {
  * the caller's next task. This engine holds each outcome until the lender has heard.
  */
 function endingAfterReturn(engine: Engine, lender: Lender): Engine {
-  function start(job: Job, end: (ending: Ending) => void): Attempt {
+  function start(plan: CallPlan, end: (ending: Ending) => void): Attempt {
     let isWanted = true;
-    const attempt = engine.start(job, (ending) => {
+    const attempt = engine.start(plan, (ending) => {
       // A thread that is terminated does not come back.
       if (ending.kind === 'expired' && !ending.value.unwound) return end(ending);
       const deliver = (): void => {
@@ -97,7 +97,7 @@ function endingAfterReturn(engine: Engine, lender: Lender): Engine {
         isWanted = false;
         end(ending);
       };
-      const alarm = chores.after(Math.min(RETURN_LIMIT_MS, job.deadline?.remainingMs ?? Infinity), deliver);
+      const alarm = chores.after(Math.min(RETURN_LIMIT_MS, plan.deadline?.remainingMs ?? Infinity), deliver);
       // The pool gives the thread back just after it has ended the call.
       void Promise.resolve()
         .then(() => lender.whenReturned())
@@ -123,7 +123,7 @@ export function borrowThreads(lender: Lender): Strategy {
       name: lender.name,
       sharesMemory: true,
       isBorrowed: true,
-      launch: (_settings, listener) => new BorrowedLink(lender, listener),
+      launch: (_settings, listener) => new BorrowedChannel(lender, listener),
     },
     // Giving a thread back now and then lets the lender's own tasks have their turn.
     { maxWorkers: lender.maxThreads, spareWorkers: 0, maxCallsPerWorker: 100 },

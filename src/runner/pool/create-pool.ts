@@ -11,11 +11,11 @@ import {
 import { madeBy } from '../../base/made.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import { asStrategy, type Strategy } from '../strategy.ts';
-import { mustSkipPreloads } from './flags.ts';
-import type { Isolation } from './link.ts';
+import { mustSkipPreloads } from '../channels/flags.ts';
+import type { Isolation } from '../channels/channel.ts';
 import { Pool as PoolEngine } from './pool.ts';
-import { processes } from './processes.ts';
-import { threads } from './threads.ts';
+import { processes } from '../channels/processes.ts';
+import { threads } from '../channels/threads.ts';
 
 export interface PoolOptions {
   /** `'process'` also stops native calls, and survives a crash. Default: `'thread'`. */

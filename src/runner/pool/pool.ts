@@ -3,13 +3,13 @@ import type { AnyFunction } from '../../base/checks.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { holdProcess, now, releaseProcess } from '../../base/time.ts';
 import { usableCores } from '../../pipe/spinner.ts';
-import type { Attempt, Ending, Engine, Job } from '../strategy.ts';
-import { Program } from '../task.ts';
-import { Hand, startError, type HandOwner, type HandState } from './hand.ts';
-import type { Isolation, WorkerSettings } from './link.ts';
+import type { Attempt, Ending, Engine, CallPlan } from '../strategy.ts';
+import { Program } from '../payload.ts';
+import { PooledWorker, startError, type WorkerOwner, type WorkerState } from './pooled-worker.ts';
+import type { Isolation, WorkerSettings } from '../channels/channel.ts';
 import { Queue } from './queue.ts';
 import { RecentWork } from './recent-work.ts';
-import { Trip, type TripOwner } from './trip.ts';
+import { PoolAttempt, type AttemptOwner } from './pool-attempt.ts';
 
 export interface PoolSettings extends WorkerSettings {
   maxWorkers: number;
@@ -33,20 +33,20 @@ const closedError = (): WorkerError =>
   new WorkerError('the pool has been closed; create another', { code: 'ERR_POOL_CLOSED' });
 
 /** Matches calls with workers, and keeps the right number of workers. */
-export class Pool implements Engine, HandOwner, TripOwner {
+export class Pool implements Engine, WorkerOwner, AttemptOwner {
   readonly name: string;
   readonly canBlock: boolean;
   readonly runsHere = false;
   readonly isolation: Isolation;
   readonly settings: PoolSettings;
   readonly #setup: Program | undefined;
-  readonly #queued = new Queue<Trip>();
-  readonly #admitted = new Queue<Trip>();
+  readonly #queued = new Queue<PoolAttempt>();
+  readonly #admitted = new Queue<PoolAttempt>();
   readonly #recent = new RecentWork();
-  readonly #hands = new Set<Hand>();
+  readonly #workers = new Set<PooledWorker>();
   /** The one that has worked most recently is last, and is used first. */
-  readonly #idle: Hand[] = [];
-  readonly #counts: Record<HandState, number> = {
+  readonly #idle: PooledWorker[] = [];
+  readonly #counts: Record<WorkerState, number> = {
     starting: 0,
     idle: 0,
     busy: 0,
@@ -90,11 +90,11 @@ export class Pool implements Engine, HandOwner, TripOwner {
     return this.#counts.busy + this.#admitted.size;
   }
 
-  start(job: Job, end: (ending: Ending) => void): Attempt {
+  start(plan: CallPlan, end: (ending: Ending) => void): Attempt {
     if (this.#closed) throw closedError();
     const { maxWorkers, maxQueue } = this.settings;
     // The calls ahead of a blocked caller may need its event loop, so it does not wait for them.
-    const hasPlace = job.blocking || this.#taken < maxWorkers;
+    const hasPlace = plan.blocking || this.#taken < maxWorkers;
     if (!hasPlace && this.#queued.size >= maxQueue) {
       throw new WorkerError(`the pool's queue is full (${maxQueue}); raise maxQueue, or make fewer calls at once`, {
         code: 'ERR_POOL_FULL',
@@ -102,41 +102,41 @@ export class Pool implements Engine, HandOwner, TripOwner {
     }
     this.#replaceOutdated();
     // A first worker starts while the block is being captured.
-    if (this.#usable === 0 && !this.isolation.isBorrowed) this.#hire();
-    const trip = new Trip(this, job, end);
-    this.#recent.add(job.task, trip.locators);
+    if (this.#usable === 0 && !this.isolation.isBorrowed) this.#startWorker();
+    const attempt = new PoolAttempt(this, plan, end);
+    this.#recent.add(plan.payload, attempt.locators);
     if (hasPlace) {
-      this.admit(trip);
+      this.admit(attempt);
       this.balance();
-    } else this.#queued.push(trip);
-    return trip;
+    } else this.#queued.push(attempt);
+    return attempt;
   }
 
-  admit(trip: Trip): void {
-    trip.state = 'admitted';
-    this.#admitted.push(trip);
+  admit(attempt: PoolAttempt): void {
+    attempt.state = 'admitted';
+    this.#admitted.push(attempt);
   }
 
-  withdraw(trip: Trip): void {
-    const hadPlace = trip.state === 'admitted';
-    (hadPlace ? this.#admitted : this.#queued).remove(trip);
+  withdraw(attempt: PoolAttempt): void {
+    const hadPlace = attempt.state === 'admitted';
+    (hadPlace ? this.#admitted : this.#queued).remove(attempt);
     if (hadPlace) chores.after(0, () => this.balance());
   }
 
-  moved(hand: Hand, from: HandState): void {
+  moved(worker: PooledWorker, from: WorkerState): void {
     this.#counts[from]--;
-    this.#counts[hand.state]++;
+    this.#counts[worker.state]++;
     if (from === 'idle') {
-      if (this.#idle.at(-1) === hand) this.#idle.pop();
-      else this.#idle.splice(this.#idle.indexOf(hand), 1);
+      if (this.#idle.at(-1) === worker) this.#idle.pop();
+      else this.#idle.splice(this.#idle.indexOf(worker), 1);
     }
-    if (hand.state === 'gone') this.#hands.delete(hand);
-    if (hand.state !== 'idle') return;
-    if (from === 'busy') this.#idle.push(hand);
-    else this.#idle.unshift(hand);
+    if (worker.state === 'gone') this.#workers.delete(worker);
+    if (worker.state !== 'idle') return;
+    if (from === 'busy') this.#idle.push(worker);
+    else this.#idle.unshift(worker);
     if (from === 'starting') {
       this.#failures = this.#startsPausedUntil = 0;
-      if (this.#admitted.size === 0 && !this.isolation.isBorrowed) this.#recent.teach(hand);
+      if (this.#admitted.size === 0 && !this.isolation.isBorrowed) this.#recent.preload(worker);
     }
     this.#idleAlarm ??= this.#watchIdle();
   }
@@ -145,20 +145,20 @@ export class Pool implements Engine, HandOwner, TripOwner {
     const { maxWorkers, spareWorkers } = this.settings;
     for (;;) {
       while (this.#queued.first && this.#taken < maxWorkers) this.admit(this.#queued.remove(this.#queued.first));
-      const hand = this.#idle.at(-1);
-      if (!hand || !this.#admitted.first || this.#holdsBack()) break;
-      hand.take(this.#admitted.remove(this.#admitted.first), this.#counts.busy + 1 < usableCores());
+      const worker = this.#idle.at(-1);
+      if (!worker || !this.#admitted.first || this.#holdsBack()) break;
+      worker.take(this.#admitted.remove(this.#admitted.first), this.#counts.busy + 1 < usableCores());
     }
-    if (this.#admitted.size > this.#counts.starting + this.#idle.length) this.#hireForWaiting();
+    if (this.#admitted.size > this.#counts.starting + this.#idle.length) this.#startForWaiting();
     if (this.#counts.draining > maxWorkers)
-      [...this.#hands].find(({ state }) => state === 'draining')!.kill('leftovers');
+      [...this.#workers].find(({ state }) => state === 'draining')!.kill('leftovers');
 
     if (this.#closed || this.isolation.isBorrowed) {
-      if (this.#admitted.size === 0) this.#dismissUnneeded();
+      if (this.#admitted.size === 0) this.#retireUnneeded();
     } else {
       if (this.#counts.busy > 0) this.#wanted = Math.min(this.#taken, maxWorkers) + spareWorkers;
       if (this.#usable < this.#wanted && !this.#spareAlarm) {
-        this.#spareAlarm = chores.after(SPARE_DELAY_MS, () => this.#hireSpares());
+        this.#spareAlarm = chores.after(SPARE_DELAY_MS, () => this.#startSpares());
       }
     }
     if (this.#waiters.length > 0) this.#waiters = this.#waiters.filter((isDone) => !isDone());
@@ -200,14 +200,14 @@ export class Pool implements Engine, HandOwner, TripOwner {
     this.#replaceOutdated();
     const { maxWorkers } = this.settings;
     const warmed = this.#until((failure) => failure ?? (this.#closed ? closedError() : this.#counts.starting === 0));
-    for (let missing = maxWorkers - this.#usable; missing > 0; missing--) this.#hire();
+    for (let missing = maxWorkers - this.#usable; missing > 0; missing--) this.#startWorker();
     this.balance();
     return warmed;
   }
 
   close(): Promise<void> {
     if (this.#closed) return this.#closed;
-    this.#closed = this.#until(() => this.#admitted.size === 0 && this.#hands.size === this.#counts.stuck);
+    this.#closed = this.#until(() => this.#admitted.size === 0 && this.#workers.size === this.#counts.stuck);
     chores.cancel(this.#idleAlarm);
     while (this.#queued.first) this.#queued.first.fail(closedError());
     this.balance();
@@ -236,12 +236,12 @@ export class Pool implements Engine, HandOwner, TripOwner {
     return this.#counts.stuck >= this.settings.maxWorkers + MOST_STUCK && !this.isolation.isBorrowed;
   }
 
-  #hire(): boolean {
+  #startWorker(): boolean {
     if (this.#isClogged) return false;
     try {
       const setup = this.#setup?.snapshot(this.isolation.sharesMemory).parcel;
       if (setup?.remotes) throw new TypeError('setup cannot use remote(); pass the stand-in to the calls that need it');
-      this.#hands.add(new Hand(this, setup?.tape));
+      this.#workers.add(new PooledWorker(this, setup?.tape));
       this.#counts.starting++;
       return true;
     } catch (cause) {
@@ -250,19 +250,19 @@ export class Pool implements Engine, HandOwner, TripOwner {
     }
   }
 
-  #hireForWaiting(): void {
+  #startForWaiting(): void {
     const hasWorkers = this.#counts.idle + this.#counts.busy > 0;
     if (hasWorkers && now() < this.#startsPausedUntil) return;
-    while (this.#admitted.size > this.#counts.starting && this.#hire());
+    while (this.#admitted.size > this.#counts.starting && this.#startWorker());
     if (this.#isClogged && this.#usable === 0) {
       const message = `${this.#counts.stuck} threads are stuck in native calls, so no more are started; use { strategy: 'process' } for such blocks`;
       this.#failWaiting(() => new WorkerError(message, { code: 'ERR_POOL_FULL' }));
     }
   }
 
-  #hireSpares(): void {
+  #startSpares(): void {
     this.#spareAlarm = undefined;
-    while (!this.#closed && this.#usable < this.#wanted && now() >= this.#startsPausedUntil && this.#hire());
+    while (!this.#closed && this.#usable < this.#wanted && now() >= this.#startsPausedUntil && this.#startWorker());
   }
 
   /** A worker takes its time zone once, and a process its user and its file mask. */
@@ -272,29 +272,30 @@ export class Pool implements Engine, HandOwner, TripOwner {
     if (zone === this.#zone && credentials === this.#credentials) return;
     const reason = zone === this.#zone ? 'credentials' : 'time zone';
     [this.#zone, this.#credentials] = [zone, credentials];
-    for (const hand of [...this.#hands]) {
-      if (hand.state === 'busy') hand.calls = Infinity;
-      else hand.retire(reason);
+    for (const worker of [...this.#workers]) {
+      if (worker.state === 'busy') worker.calls = Infinity;
+      else worker.retire(reason);
     }
   }
 
-  #dismissUnneeded(): void {
-    for (const hand of this.#hands) {
-      if (hand.state === 'idle' || hand.state === 'starting' || (hand.state === 'draining' && this.#closed))
-        hand.retire(this.#closed ? 'closed' : 'idle');
+  #retireUnneeded(): void {
+    for (const worker of this.#workers) {
+      if (worker.state === 'idle' || worker.state === 'starting' || (worker.state === 'draining' && this.#closed))
+        worker.retire(this.#closed ? 'closed' : 'idle');
     }
   }
 
   /** One alarm serves all, so that a call need not set one: it retires the workers that have had no call since it was set. */
   #watchIdle(): Alarm {
-    const calls = new Map(this.#idle.map((hand) => [hand, hand.calls]));
+    const calls = new Map(this.#idle.map((worker) => [worker, worker.calls]));
     return chores.after(this.settings.idleMs, () => {
       this.#wanted = 0;
-      const isQuiet = this.#counts.busy === 0 && this.#idle.every((hand) => (calls.get(hand) ?? 0) === hand.calls);
+      const isQuiet =
+        this.#counts.busy === 0 && this.#idle.every((worker) => (calls.get(worker) ?? 0) === worker.calls);
       // While the pool is in use it keeps its spares, although they have had no call.
       const spared = isQuiet ? 0 : this.settings.spareWorkers;
-      const unused = this.#idle.filter((hand) => calls.get(hand) === hand.calls || isQuiet);
-      for (const hand of unused.slice(spared)) hand.retire('idle');
+      const unused = this.#idle.filter((worker) => calls.get(worker) === worker.calls || isQuiet);
+      for (const worker of unused.slice(spared)) worker.retire('idle');
       this.#idleAlarm = this.#idle.length > 0 ? this.#watchIdle() : undefined;
     });
   }

@@ -1,5 +1,5 @@
-import type { Program, Task } from '../task.ts';
-import type { Hand } from './hand.ts';
+import type { Program, Payload } from '../payload.ts';
+import type { PooledWorker } from './pooled-worker.ts';
 
 const MOST_PROGRAMS = 4;
 
@@ -9,7 +9,7 @@ export class RecentWork {
   readonly #ids: number[] = [];
   #locators: string[] = [];
 
-  add({ program }: Task, locators: string[] | undefined): void {
+  add({ program }: Payload, locators: string[] | undefined): void {
     if (locators) this.#locators = locators;
     if (!program || this.#ids.includes(program.id)) return;
     this.#programs.push(new WeakRef(program));
@@ -18,8 +18,8 @@ export class RecentWork {
     this.#ids.shift();
   }
 
-  teach(hand: Hand): void {
-    for (const program of this.#programs) hand.prepare(program.deref(), undefined, undefined);
-    hand.link.post({ type: 'preload', locators: this.#locators });
+  preload(worker: PooledWorker): void {
+    for (const program of this.#programs) worker.prepare(program.deref(), undefined, undefined);
+    worker.channel.post({ type: 'preload', locators: this.#locators });
   }
 }

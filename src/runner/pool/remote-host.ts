@@ -4,7 +4,7 @@ import type { Ledger } from '../../pipe/ledger.ts';
 import type { RemoteMessage } from '../../pipe/messages.ts';
 import { serveRemote } from '../../pipe/remote.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
-import type { Link } from './link.ts';
+import type { Channel } from '../channels/channel.ts';
 
 /** Answers one call's use of `remote()` stand-ins, in the async context of that call. */
 export class RemoteHost {
@@ -13,7 +13,7 @@ export class RemoteHost {
   readonly #ledger: Ledger | undefined;
   readonly #sharesMemory: boolean;
   readonly #servers = new Map<number, (message: unknown) => void>();
-  #link: Link | undefined;
+  #channel: Channel | undefined;
 
   constructor(parcel: Parcel, program: Parcel | undefined, sharesMemory: boolean) {
     this.#targets = new Map([...(program?.remotes ?? []), ...(parcel.remotes ?? [])]);
@@ -21,27 +21,27 @@ export class RemoteHost {
     this.#sharesMemory = sharesMemory;
   }
 
-  receive({ id, tape }: RemoteMessage, link: Link): void {
+  receive({ id, tape }: RemoteMessage, channel: Channel): void {
     const target = this.#targets.get(id);
     if (!target) throw new TypeError('a remote() was used by a call that was not given it; pass it to each call');
-    this.#link = link;
+    this.#channel = channel;
     if (!this.#servers.has(id))
       this.#servers.set(
         id,
         serveRemote(target, (message) => this.#answer(id, message)),
       );
-    const [message] = new Unpacking(tape, { known: this.#ledger, clockShift: link.clockShift }).roots;
+    const [message] = new Unpacking(tape, { known: this.#ledger, clockShift: channel.clockShift }).roots;
     this.#context.runInAsyncScope(this.#servers.get(id)!, undefined, message);
   }
 
   close(): void {
-    this.#link = undefined;
+    this.#channel = undefined;
   }
 
   #answer(id: number, message: unknown): void {
-    if (!this.#link) return;
+    if (!this.#channel) return;
     const options = { purpose: 'call', known: this.#ledger, sharesMemory: this.#sharesMemory } as const;
     const { tape, movable } = pack([message], () => ({ variable: 'remote result' }), options);
-    this.#link.post({ type: 'remote', id, tape }, movable);
+    this.#channel.post({ type: 'remote', id, tape }, movable);
   }
 }

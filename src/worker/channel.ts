@@ -3,13 +3,13 @@ import { sizeToAnnounce } from '../pipe/tape-size.ts';
 import type { Tape } from '../pipe/tape.ts';
 
 /** A worker's way back to its caller. */
-export interface Line {
+export interface Channel {
   readonly sharesMemory: boolean;
   /** What to add to a time on the caller's clock. */
   readonly clockShift: number;
   /** The running call's deadline, on this side's clock. The caller may move it at any time. */
   readonly endsAt: number;
-  /** Whether the line keeps the event loop alive. Returns false if the loop has others' work on it anyway. */
+  /** Whether the channel keeps the event loop alive. Returns false if the loop has others' work on it anyway. */
   holdLoop(holds: boolean): boolean;
   send(note: NoteFromWorker, movable?: ArrayBuffer[]): void;
   /** The block starts. Returns false if the caller has stopped the call first. */
@@ -24,7 +24,7 @@ export interface Line {
 }
 
 /** Lets the caller refuse a tape that it has no room for, before it has read it. */
-export function announceSize(line: Line, tape: Tape): void {
+export function announceSize(channel: Channel, tape: Tape): void {
   const bytes = sizeToAnnounce(tape);
-  if (bytes) line.send({ type: 'size', bytes });
+  if (bytes) channel.send({ type: 'size', bytes });
 }

@@ -14,7 +14,7 @@ import {
   type NoteFromWorker,
   type Reply,
 } from '../pipe/messages.ts';
-import type { Line } from './line.ts';
+import type { Channel } from './channel.ts';
 import { Session } from './session.ts';
 import { killOwnGroup } from './watchdog.ts';
 
@@ -41,7 +41,7 @@ function ignoreShutdownSignals(): void {
   };
 }
 
-export class ProcessLine implements Line {
+export class ProcessChannel implements Channel {
   readonly sharesMemory = false;
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;

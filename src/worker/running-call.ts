@@ -9,7 +9,7 @@ import { takeTouch } from '../pipe/stand-in.ts';
 import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
-import { announceSize, type Line } from './line.ts';
+import { announceSize, type Channel } from './channel.ts';
 import type { Installed } from './loader.ts';
 import { restoreEnvironment } from './surroundings.ts';
 import { runTicks } from './ticks.ts';
@@ -22,25 +22,25 @@ const { nextTick } = process;
 const turn = setImmediate;
 
 class CallersDeadline extends Countdown {
-  readonly #line: Line;
+  readonly #channel: Channel;
 
-  constructor(line: Line) {
+  constructor(channel: Channel) {
     super(Infinity);
-    this.#line = line;
+    this.#channel = channel;
   }
 
   override get ownEnd(): number {
-    return this.#line.endsAt;
+    return this.#channel.endsAt;
   }
 }
 
 /** One call in a worker: `loading → running → waiting? → closing? → ended`. Any of them may end. */
-export class Execution {
+export class RunningCall {
   /** `running` is the block's first synchronous stretch, with its microtasks. After that it is `waiting` on the event loop. */
   state: 'loading' | 'running' | 'waiting' | 'closing' | 'ended' = 'loading';
   readonly #request: Request;
   readonly #filter: CheckpointFilter | undefined;
-  readonly #line: Line;
+  readonly #channel: Channel;
   readonly #ended: (aftermath: number) => void;
   #installed: Installed | undefined;
   #startedAt = 0;
@@ -50,10 +50,15 @@ export class Execution {
   #answer: Answer | undefined;
   #countdown: Countdown | undefined;
 
-  constructor(request: Request, filter: CheckpointFilter | undefined, line: Line, ended: (aftermath: number) => void) {
+  constructor(
+    request: Request,
+    filter: CheckpointFilter | undefined,
+    channel: Channel,
+    ended: (aftermath: number) => void,
+  ) {
     this.#request = request;
     this.#filter = filter;
-    this.#line = line;
+    this.#channel = channel;
     this.#ended = ended;
   }
 
@@ -62,7 +67,7 @@ export class Execution {
   }
 
   get #dueAt(): number {
-    return Math.min(this.#startedAt + this.#request.limitMs, this.#line.endsAt);
+    return Math.min(this.#startedAt + this.#request.limitMs, this.#channel.endsAt);
   }
 
   deadlineMoved(): void {
@@ -74,10 +79,11 @@ export class Execution {
     markResources();
     takeTouch();
     const startedAt = now();
-    if (this.#line.endsAt <= startedAt)
+    if (this.#channel.endsAt <= startedAt)
       return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Clean);
     this.#startedAt = startedAt;
-    if (!this.#line.start(startedAt)) return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Dead);
+    if (!this.#channel.start(startedAt))
+      return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Dead);
 
     this.state = 'running';
     openBlockScope(() => (this.#countdown ??= this.#makeCountdown()));
@@ -101,12 +107,12 @@ export class Execution {
     openBlockScope(undefined);
     deadlineAlarms.clear();
     // The caller has stopped the call, and is about to end this worker.
-    if (!(this.#hasFinished || this.#line.finish())) return this.#ended(Aftermath.Dead);
+    if (!(this.#hasFinished || this.#channel.finish())) return this.#ended(Aftermath.Dead);
 
     const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
-    const { status, parcel } = packAnswer(answer, this.ledger, this.#line.sharesMemory);
-    announceSize(this.#line, parcel.tape);
-    this.#line.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
+    const { status, parcel } = packAnswer(answer, this.ledger, this.#channel.sharesMemory);
+    announceSize(this.#channel, parcel.tape);
+    this.#channel.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
 
     if (ranMs > LONG_BLOCK_MS) renewFactories();
     this.#installed?.removeGlobals?.();
@@ -116,7 +122,7 @@ export class Execution {
 
   /** Made only for a block that asks for its deadline. */
   #makeCountdown(): Countdown {
-    const callers = new CallersDeadline(this.#line);
+    const callers = new CallersDeadline(this.#channel);
     const countdown = new Countdown(this.#request.limitMs, callers, this.#filter);
     countdown.startedAt = callers.startedAt = this.#startedAt;
     return countdown.harden();
@@ -137,7 +143,7 @@ export class Execution {
     nextTick(() => {
       runTicks();
       this.#conclude();
-      this.#line.resume();
+      this.#channel.resume();
     });
   }
 
@@ -153,11 +159,11 @@ export class Execution {
     if (leftovers !== 'none') return this.#answerWith(Aftermath.Leftovers);
     if (!mayHideWork()) return this.#answerWith(Aftermath.Clean);
     // Near its limit, a call must not lose to the look that follows.
-    if (this.#finishedAt + SECOND_LOOK_MS >= this.#dueAt) this.#hasFinished = this.#line.finish();
+    if (this.#finishedAt + SECOND_LOOK_MS >= this.#dueAt) this.#hasFinished = this.#channel.finish();
     this.state = 'closing';
-    findHiddenWork(this.#line, (found) => {
+    findHiddenWork(this.#channel, (found) => {
       this.#answerWith(found ? Aftermath.Leftovers : Aftermath.Clean);
-      this.#line.resume();
+      this.#channel.resume();
     });
   }
 

@@ -17,10 +17,10 @@ import {
 import type { Tape } from '../../pipe/tape.ts';
 import { Completion, supplyFor } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
-import type { Program } from '../task.ts';
-import type { Isolation, Link, LinkListener, WorkerSettings } from './link.ts';
-import { warnIfUncapped } from './memory-cap.ts';
-import type { Trip } from './trip.ts';
+import type { Program } from '../payload.ts';
+import type { Isolation, Channel, ChannelListener, WorkerSettings } from '../channels/channel.ts';
+import { warnIfUncapped } from '../channels/memory-cap.ts';
+import type { PoolAttempt } from './pool-attempt.ts';
 
 const START_LIMIT_MS = 30_000;
 /** How long what a block left behind may go on, and how long a kill may take before the worker counts as stuck. */
@@ -37,12 +37,12 @@ const SENT_FROM_OUTSIDE = new Set<string | undefined>(['SIGKILL', ...SHUTDOWN_SI
  *
  * Any of them may become `dying`, which becomes `stuck` if it takes too long, and then `gone`.
  */
-export type HandState = 'starting' | 'idle' | 'busy' | 'draining' | 'dying' | 'stuck' | 'gone';
+export type WorkerState = 'starting' | 'idle' | 'busy' | 'draining' | 'dying' | 'stuck' | 'gone';
 
-export interface HandOwner {
+export interface WorkerOwner {
   readonly isolation: Isolation;
   readonly settings: WorkerSettings & { maxCallsPerWorker: number };
-  moved(hand: Hand, from: HandState): void;
+  moved(worker: PooledWorker, from: WorkerState): void;
   answered(ranMs: number): void;
   /** `isCertain`: the next worker would fail in the same way. */
   startFailed(error: WorkerError, isCertain: boolean): void;
@@ -50,8 +50,8 @@ export interface HandOwner {
   balance(): void;
 }
 
-const forgotten = new FinalizationRegistry<{ hand: WeakRef<Hand>; id: number }>(({ hand, id }) =>
-  hand.deref()?.forget(id),
+const forgotten = new FinalizationRegistry<{ worker: WeakRef<PooledWorker>; id: number }>(({ worker, id }) =>
+  worker.deref()?.forget(id),
 );
 
 export function startError(cause: unknown): WorkerError {
@@ -66,77 +66,81 @@ export function startError(cause: unknown): WorkerError {
 }
 
 /** One worker, as its pool sees it. */
-export class Hand implements LinkListener {
-  state: HandState = 'starting';
-  readonly link: Link;
+export class PooledWorker implements ChannelListener {
+  state: WorkerState = 'starting';
+  readonly channel: Channel;
   calls = 0;
-  readonly #owner: HandOwner;
+  readonly #owner: WorkerOwner;
   readonly #programs = new Set<number>();
-  readonly #completion = new Completion((lacks) => {
-    this.link.post({ type: 'lack', lacks });
+  readonly #completion = new Completion((wanted) => {
+    this.channel.post({ type: 'missing', wanted });
     // What the block left behind may be keeping the worker from answering.
     chores.cancel(this.#alarm);
-    this.#alarm = chores.after(SUPPLY_LIMIT_MS, () => this.link.flush(() => this.#completion.supplied()));
+    this.#alarm = chores.after(SUPPLY_LIMIT_MS, () => this.channel.flush(() => this.#completion.supplied()));
   });
   #environment: Environment | undefined;
-  #trip: Trip | undefined;
+  #attempt: PoolAttempt | undefined;
   #alarm: Alarm | undefined;
 
-  constructor(owner: HandOwner, setup: Tape | undefined) {
+  constructor(owner: WorkerOwner, setup: Tape | undefined) {
     this.#owner = owner;
-    this.link = detached(() => owner.isolation.launch(owner.settings, this));
+    this.channel = detached(() => owner.isolation.launch(owner.settings, this));
     const reportsHeap = owner.isolation.sharesMemory && owner.settings.memoryMb !== undefined;
-    this.link.post({ type: 'setup', tape: setup, argv: process.argv, reportsHeap });
+    this.channel.post({ type: 'setup', tape: setup, argv: process.argv, reportsHeap });
     if (owner.isolation.isBorrowed) return;
     this.#alarm = chores.after(START_LIMIT_MS, () =>
-      this.link.flush(
+      this.channel.flush(
         () => this.state === 'starting' && this.#failToStart(new Error('it was not ready after 30 s'), true),
       ),
     );
   }
 
-  take(trip: Trip, maySpin: boolean): void {
-    this.#trip = trip;
+  take(attempt: PoolAttempt, maySpin: boolean): void {
+    this.#attempt = attempt;
     this.calls++;
     this.#move('busy');
-    trip.send(this, maySpin);
+    attempt.send(this, maySpin);
   }
 
   /** Sends what the next request needs, and the worker lacks. */
   prepare(program: Program | undefined, environment: Environment | undefined, deadline: Countdown | undefined): void {
     const { isolation, settings } = this.#owner;
     if (program && !this.#programs.has(program.id)) {
-      this.link.post({ type: 'program', id: program.id, tape: program.snapshot(isolation.sharesMemory).parcel.tape });
+      this.channel.post({
+        type: 'program',
+        id: program.id,
+        tape: program.snapshot(isolation.sharesMemory).parcel.tape,
+      });
       this.#programs.add(program.id);
-      forgotten.register(program, { hand: new WeakRef(this), id: program.id }, this);
+      forgotten.register(program, { worker: new WeakRef(this), id: program.id }, this);
     }
     if (environment && environment !== this.#environment && !isolation.isBorrowed) {
       this.#environment = environment;
-      this.link.post({
+      this.channel.post({
         type: 'environment',
         environment: settings.env ? { ...environment, variables: settings.env } : environment,
       });
     }
     const { only, exclude } = deadline?.options ?? {};
-    if (only ?? exclude) this.link.post({ type: 'checkpoints', only, exclude });
+    if (only ?? exclude) this.channel.post({ type: 'checkpoints', only, exclude });
   }
 
   forget(id: number): void {
-    if (this.#isAlive && this.#programs.delete(id)) this.link.post({ type: 'forget', id });
+    if (this.#isAlive && this.#programs.delete(id)) this.channel.post({ type: 'forget', id });
   }
 
   note(note: Exclude<NoteFromWorker, Output>): void {
-    if (note.type === 'remote') return this.#trip?.remoteCalled(note);
-    if (note.type === 'size') return this.#trip?.checkRoom(note.bytes);
+    if (note.type === 'remote') return this.#attempt?.remoteCalled(note);
+    if (note.type === 'size') return this.#attempt?.checkRoom(note.bytes);
     if (note.type === 'supply') return this.#completion.supplied(note.tape);
-    if (note.type === 'lack') {
+    if (note.type === 'missing') {
       const options = { purpose: 'call', sharesMemory: this.#owner.isolation.sharesMemory } as const;
-      return this.link.post({ type: 'supply', tape: packSupply(() => supplyFor(note.lacks), options) });
+      return this.channel.post({ type: 'supply', tape: packSupply(() => supplyFor(note.wanted), options) });
     }
     if (note.type === 'broken') {
       const [cause] = new Unpacking(note.tape, { restack: cleanWorkerStack }).roots;
       if (this.state === 'starting') return this.#failToStart(cause, true);
-      this.#trip?.lost(cause as WorkerError);
+      this.#attempt?.lost(cause as WorkerError);
       return this.kill('crashed');
     }
     if (this.state !== (note.type === 'ready' ? 'starting' : 'draining')) return;
@@ -149,10 +153,10 @@ export class Hand implements LinkListener {
   }
 
   reply(reply: Reply): void {
-    const trip = this.#trip;
-    this.#trip = undefined;
+    const attempt = this.#attempt;
+    this.#attempt = undefined;
     this.#owner.answered(reply.ranMs);
-    trip?.replied(reply, this.#completion, () => this.#release(reply.aftermath));
+    attempt?.replied(reply, this.#completion, () => this.#release(reply.aftermath));
     if (reply.aftermath === Aftermath.Dead) this.#completion.supplied();
   }
 
@@ -167,7 +171,7 @@ export class Hand implements LinkListener {
       if (isSpent) return this.kill('maxCallsPerWorker');
       this.#move('draining');
       this.#alarm = chores.after(DRAIN_LIMIT_MS, () =>
-        this.link.flush(() => this.state === 'draining' && this.kill('leftovers')),
+        this.channel.flush(() => this.state === 'draining' && this.kill('leftovers')),
       );
     }
     this.#owner.balance();
@@ -176,7 +180,7 @@ export class Hand implements LinkListener {
   gone(error: WorkerError): void {
     const { state } = this;
     if (this.#isAlive) this.#publish('exited', error.message);
-    this.#trip?.lost(error);
+    this.#attempt?.lost(error);
     this.#move('gone');
     if (state === 'starting') this.#owner.startFailed(startError(error), !SENT_FROM_OUTSIDE.has(error.signal));
     this.#owner.balance();
@@ -184,14 +188,14 @@ export class Hand implements LinkListener {
 
   kill(reason: string): void {
     if (!this.#isAlive) return;
-    this.link.kill();
+    this.channel.kill();
     this.#die('killed', reason);
   }
 
   retire(reason: string): void {
     if (!this.#isAlive) return;
     if (this.state === 'draining' && this.#owner.isolation.isBorrowed) return this.kill(reason);
-    this.link.retire();
+    this.channel.retire();
     this.#die('retired', reason);
   }
 
@@ -200,7 +204,7 @@ export class Hand implements LinkListener {
   }
 
   #failToStart(cause: unknown, isCertain: boolean): void {
-    this.link.kill();
+    this.channel.kill();
     this.#move('dying');
     this.#owner.startFailed(startError(cause), isCertain);
     this.#die('killed', 'failed to start');
@@ -218,17 +222,17 @@ export class Hand implements LinkListener {
     const awaitDeath = (): Alarm =>
       (this.#alarm = chores.after(DEATH_LIMIT_MS, () => nextTurn(() => nextTurn(giveUp))));
     if (how === 'killed' || this.#owner.isolation.isBorrowed) awaitDeath();
-    else this.#alarm = chores.after(EXIT_LIMIT_MS, () => (this.link.kill(), awaitDeath()));
+    else this.#alarm = chores.after(EXIT_LIMIT_MS, () => (this.channel.kill(), awaitDeath()));
     this.#publish(how, reason);
     this.#owner.balance();
   }
 
-  #move(state: HandState): void {
+  #move(state: WorkerState): void {
     const from = this.state;
     this.state = state;
     chores.cancel(this.#alarm);
     if (!this.#isAlive) {
-      this.#trip = undefined;
+      this.#attempt = undefined;
       forgotten.unregister(this);
     }
     this.#owner.moved(this, from);
@@ -237,6 +241,6 @@ export class Hand implements LinkListener {
 
   #publish(state: WorkerEvent['state'], reason?: string): void {
     if (events.hasSubscribers)
-      events.publish({ type: 'worker', state, strategy: this.#owner.isolation.name, id: this.link.id, reason });
+      events.publish({ type: 'worker', state, strategy: this.#owner.isolation.name, id: this.channel.id, reason });
   }
 }

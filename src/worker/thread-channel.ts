@@ -5,7 +5,7 @@ import {
   Mailbox,
   MOST_UNREAD,
   weightOf,
-  ring,
+  notify,
   State,
   Word,
   type TapeNote,
@@ -15,8 +15,8 @@ import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { guardAddons, guardLoads } from './hazards.ts';
-import type { Line } from './line.ts';
-import { rehearse } from './rehearsal.ts';
+import type { Channel } from './channel.ts';
+import { warmUp } from './warm-up.ts';
 import { Session } from './session.ts';
 import { WindDown } from './wind-down.ts';
 
@@ -30,7 +30,7 @@ const BLOCK_MS = { afterAsyncWork: 20, otherwise: 1000 };
 
 const { nextTick } = process;
 
-export class ThreadLine implements Line {
+export class ThreadChannel implements Channel {
   readonly sharesMemory = true;
   readonly clockShift = 0;
   readonly #plug: ThreadPlug;
@@ -81,7 +81,7 @@ export class ThreadLine implements Line {
     Atomics.add(words, Word.Unread, weight);
     this.#plug.port.postMessage(note, movable);
     Atomics.add(words, Word.NotesToCaller, 1);
-    if (note.type !== 'tape') ring(this.#plug.callerBell, 0);
+    if (note.type !== 'tape') notify(this.#plug.callerWake, 0);
   }
 
   start(at: number): boolean {
@@ -100,7 +100,7 @@ export class ThreadLine implements Line {
     fields[Field.Second] = aftermath;
     fields[Field.Third] = ranMs;
     Atomics.store(this.#words, Word.State, State.Replied);
-    ring(this.#plug.callerBell, 0);
+    notify(this.#plug.callerWake, 0);
   }
 
   resume(): void {
@@ -124,16 +124,16 @@ export class ThreadLine implements Line {
   readonly #serve = (): void => {
     const session = this.#session;
     while (session.state !== 'dead') {
-      const seen = Atomics.load(this.#words, Word.WorkerBell);
+      const seen = Atomics.load(this.#words, Word.WorkerWake);
       this.#takeMail();
       const isFreshSpare = session.state === 'idle' && this.#spinMs === 0 && !this.#closed;
       if (isFreshSpare) {
         this.#spinMs = SPIN_MS.afterProgram;
-        rehearse();
+        warmUp();
       }
-      if (session.state === 'idle' && this.#awaitBell(seen)) continue;
+      if (session.state === 'idle' && this.#awaitWake(seen)) continue;
       this.#listen();
-      if (Atomics.load(this.#words, Word.WorkerBell) === seen) return;
+      if (Atomics.load(this.#words, Word.WorkerWake) === seen) return;
     }
   };
 
@@ -164,14 +164,14 @@ export class ThreadLine implements Line {
     });
   }
 
-  #awaitBell(seen: number): boolean {
+  #awaitWake(seen: number): boolean {
     const words = this.#words;
-    if (words[Word.MaySpin] && this.#spinner.watch(words, Word.WorkerBell, seen, this.#spinMs)) return true;
+    if (words[Word.MaySpin] && this.#spinner.watch(words, Word.WorkerWake, seen, this.#spinMs)) return true;
     const since = now();
     if (
       Atomics.wait(
         words,
-        Word.WorkerBell,
+        Word.WorkerWake,
         seen,
         this.#session.hasAwaited ? BLOCK_MS.afterAsyncWork : BLOCK_MS.otherwise,
       ) === 'timed-out'
@@ -184,7 +184,7 @@ export class ThreadLine implements Line {
   #listen(): void {
     if (this.#isListening) return;
     this.#isListening = true;
-    whenNotified(this.#words, Word.WorkerBell, Infinity, () => {
+    whenNotified(this.#words, Word.WorkerWake, Infinity, () => {
       this.#isListening = false;
       this.resume();
     });

@@ -10,7 +10,7 @@ const SLICE_MS = 0.8;
 /** The alarms that end calls. They go by the real clock, and are punctual. */
 export const limits = new Alarms(now, 2);
 
-export const bell = new Int32Array(new SharedArrayBuffer(4));
+export const wakeWord = new Int32Array(new SharedArrayBuffer(4));
 
 export interface Pollable {
   /** Delivers what has come. Returns whether that was anything. */
@@ -34,7 +34,7 @@ function pollAll(): boolean {
 function listen(): void {
   isListening = sources.length > 0;
   if (!isListening) return;
-  whenNotified(bell, 0, Infinity, () => {
+  whenNotified(wakeWord, 0, Infinity, () => {
     turnedAt = now();
     listen();
     pollAll();
@@ -53,8 +53,8 @@ export function removeSource(source: Pollable): void {
 function watchForReply(): void {
   isExpecting = false;
   if (now() - turnedAt > SLICE_MS) return;
-  const seen = Atomics.load(bell, 0);
-  if (!pollAll() && spinner.watch(bell, 0, seen, SPIN_MS)) pollAll();
+  const seen = Atomics.load(wakeWord, 0);
+  if (!pollAll() && spinner.watch(wakeWord, 0, seen, SPIN_MS)) pollAll();
 }
 
 /** A request has gone out. Once the caller's own code has had its turn, look out for a quick reply. */
@@ -67,13 +67,14 @@ export function expectReply(): void {
 /** Does the event loop's work for the pools while the thread is blocked. */
 export function blockUntil(isDone: () => boolean): void {
   for (;;) {
-    const seen = Atomics.load(bell, 0);
+    const seen = Atomics.load(wakeWord, 0);
     pollAll();
     if (isDone()) return;
     const time = now();
     if (chores.next <= time) chores.ringDue();
     if (limits.next <= time) limits.ringDue();
     if (isDone()) return;
-    if (!spinner.watch(bell, 0, seen, SPIN_MS)) Atomics.wait(bell, 0, seen, Math.min(limits.next, chores.next) - now());
+    if (!spinner.watch(wakeWord, 0, seen, SPIN_MS))
+      Atomics.wait(wakeWord, 0, seen, Math.min(limits.next, chores.next) - now());
   }
 }

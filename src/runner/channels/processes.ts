@@ -15,7 +15,7 @@ import {
   type WatchdogReport,
 } from '../../pipe/messages.ts';
 import { environmentFor, flagsFor } from './flags.ts';
-import { NOTES_SLICE_MS, type Isolation, type Link, type LinkListener, type WorkerSettings } from './link.ts';
+import { NOTES_SLICE_MS, type Isolation, type Channel, type ChannelListener, type WorkerSettings } from './channel.ts';
 import { heapFlags, outOfMemory } from './memory-cap.ts';
 import { OutputRelay } from './output.ts';
 
@@ -35,11 +35,11 @@ function credentials(): string {
   return `${ids.join()} ${mask ?? process.umask()}`;
 }
 
-class ProcessLink implements Link {
+class ProcessChannel implements Channel {
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
   readonly #child: ChildProcess;
-  readonly #listener: LinkListener;
+  readonly #listener: ChannelListener;
   readonly #input: Socket;
   readonly #watchdog: Socket;
   readonly #replies: Socket;
@@ -54,7 +54,7 @@ class ProcessLink implements Link {
   #traced: ((stack: string) => void) | undefined;
   #life: 'alive' | 'killed' | 'gone' = 'alive';
 
-  constructor(settings: WorkerSettings, listener: LinkListener) {
+  constructor(settings: WorkerSettings, listener: ChannelListener) {
     const { memoryMb } = settings;
     const flags = [...flagsFor(settings), ...(memoryMb === undefined ? [] : heapFlags(memoryMb))];
     // Detached, it leads a process group, which one signal ends with everything that the block has spawned.
@@ -241,5 +241,5 @@ export const processes: Isolation = {
   sharesMemory: false,
   isBorrowed: false,
   credentials,
-  launch: (settings, listener) => new ProcessLink(settings, listener),
+  launch: (settings, listener) => new ProcessChannel(settings, listener),
 };

@@ -1,11 +1,11 @@
 import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
 import { now } from '../../base/time.ts';
-import { Field, Mailbox, weightOf, ring, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
+import { Field, Mailbox, weightOf, notify, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
-import { addSource, bell, expectReply, removeSource } from './doorbell.ts';
-import { NOTES_SLICE_MS, type Link, type LinkListener } from './link.ts';
+import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
+import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
 import { OutputRelay } from './output.ts';
 import { traceThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
@@ -18,14 +18,14 @@ export interface Thread {
   readonly isBorrowed: boolean;
 }
 
-export class ThreadLink implements Link {
+export class ThreadChannel implements Channel {
   readonly clockShift = 0;
   readonly #mailbox: Mailbox;
   readonly #words: Int32Array;
   readonly #port: MessagePort;
   readonly #thread: Thread;
   readonly #killer: ThreadKiller;
-  readonly #listener: LinkListener;
+  readonly #listener: ChannelListener;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
   #notesRead = 0;
   #portTape: Tape | undefined;
@@ -35,14 +35,14 @@ export class ThreadLink implements Link {
   #owed = 0;
   #holds = 0;
 
-  constructor(listener: LinkListener, start: (plug: ThreadPlug, gone: (error: WorkerError) => void) => Thread) {
+  constructor(listener: ChannelListener, start: (plug: ThreadPlug, gone: (error: WorkerError) => void) => Thread) {
     const memory = Mailbox.allocate();
     const { port1, port2 } = new MessageChannel();
     this.#mailbox = new Mailbox(memory);
     this.#words = this.#mailbox.words;
     this.#port = port1;
     this.#listener = listener;
-    this.#thread = start({ memory, callerBell: bell, port: port2 }, (error) => {
+    this.#thread = start({ memory, callerWake: wakeWord, port: port2 }, (error) => {
       this.#killer.gone();
       this.poll(Infinity);
       this.#close();
@@ -66,7 +66,7 @@ export class ThreadLink implements Link {
   post(note: NoteToWorker | TapeNote, movable?: ArrayBuffer[]): void {
     this.#port.postMessage(note, movable);
     Atomics.add(this.#words, Word.NotesToWorker, 1);
-    if (note.type !== 'tape') ring(this.#words, Word.WorkerBell);
+    if (note.type !== 'tape') notify(this.#words, Word.WorkerWake);
   }
 
   send(
@@ -82,7 +82,7 @@ export class ThreadLink implements Link {
     fields[Field.Third] = program;
     words[Word.MaySpin] = manner.maySpin ? 1 : 0;
     Atomics.store(words, Word.State, State.Sent);
-    ring(words, Word.WorkerBell);
+    notify(words, Word.WorkerWake);
     this.#isBlocking = manner.blocking;
     if (!manner.blocking) expectReply();
   }
@@ -160,7 +160,7 @@ export class ThreadLink implements Link {
     // A listener may block on another call, and so come back here.
     while (this.#isOpen && ((sent - this.#notesRead) | 0) > 0) {
       if (now() > until) {
-        ring(bell, 0);
+        notify(wakeWord, 0);
         break;
       }
       this.#notesRead = (this.#notesRead + 1) | 0;

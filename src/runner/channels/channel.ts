@@ -5,7 +5,7 @@ import type { NoteFromWorker, NoteToWorker, Output, Reply, Request } from '../..
 export const NOTES_SLICE_MS = 1;
 
 /** The caller's hold on one worker. Threads, processes and borrowed threads differ only behind this. */
-export interface Link {
+export interface Channel {
   readonly id: number | undefined;
   /** What to add to a time on the worker's clock. */
   readonly clockShift: number;
@@ -29,7 +29,7 @@ export interface Link {
   retire(): void;
 }
 
-export interface LinkListener {
+export interface ChannelListener {
   note(note: Exclude<NoteFromWorker, Output>): void;
   reply(reply: Reply): void;
   /** The worker no longer exists. `error` says why, if it was not ended by us. */
@@ -50,5 +50,5 @@ export interface Isolation {
   readonly isBorrowed: boolean;
   /** What a worker takes from the caller once, at its start. When that changes, the workers are replaced. */
   credentials?(): string;
-  launch(settings: WorkerSettings, listener: LinkListener): Link;
+  launch(settings: WorkerSettings, listener: ChannelListener): Channel;
 }

@@ -66,7 +66,7 @@ export class Program {
 }
 
 /** What a call is to run: a block, or a program with its arguments. */
-export class Task {
+export class Payload {
   readonly fn: AnyFunction;
   readonly program: Program | undefined;
   /** Set when it may be sent more than once, so that its buffers must not be moved. */

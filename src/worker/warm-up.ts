@@ -1,14 +1,14 @@
 import { Mailbox } from '../pipe/mailbox.ts';
 import type { Request } from '../pipe/messages.ts';
 import { Op } from '../pipe/tape.ts';
-import { Execution } from './execution.ts';
-import type { Line } from './line.ts';
+import { RunningCall } from './running-call.ts';
+import type { Channel } from './channel.ts';
 import { Loader } from './loader.ts';
 
 const IDENTITY =
   '{"kind":"arrow","script":"","line":0,"column":0}\n(function* () { yield { make: () => (value) => value }; })';
 
-const mute: Line = {
+const mute: Channel = {
   sharesMemory: true,
   clockShift: 0,
   endsAt: Infinity,
@@ -22,7 +22,7 @@ const mute: Line = {
 };
 
 /** Runs a call that nobody hears, so that a spare's first real one does not have to compile the way there and back. */
-export function rehearse(): void {
+export function warmUp(): void {
   const mailbox = new Mailbox(Mailbox.allocate());
   mailbox.write([Op.Root, 0, Op.Root, 'argument']);
   const request: Request = { type: 'request', tape: mailbox.read()!, limitMs: Infinity, endsAt: Infinity, program: 1 };
@@ -41,5 +41,5 @@ export function rehearse(): void {
     Op.Seen,
     0,
   ]);
-  new Execution(request, undefined, mute, () => undefined).begin(loader.install(request, loader.load(request, {})));
+  new RunningCall(request, undefined, mute, () => undefined).begin(loader.install(request, loader.load(request, {})));
 }

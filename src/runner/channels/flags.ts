@@ -1,6 +1,6 @@
 // The flags and the environment that a new worker starts with.
 import { isPreloading, workerDepth } from '../../pipe/boot.ts';
-import type { WorkerSettings } from './link.ts';
+import type { WorkerSettings } from './channel.ts';
 
 type Variables = Record<string, string | undefined>;
 

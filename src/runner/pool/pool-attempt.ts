@@ -6,11 +6,11 @@ import { now } from '../../base/time.ts';
 import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
 import type { Completion } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
-import type { Attempt, Ending, Expiry, Job } from '../strategy.ts';
-import type { Snapshot } from '../task.ts';
-import { limits } from './doorbell.ts';
-import type { Hand } from './hand.ts';
-import type { Isolation } from './link.ts';
+import type { Attempt, Ending, Expiry, CallPlan } from '../strategy.ts';
+import type { Snapshot } from '../payload.ts';
+import { limits } from '../channels/polling.ts';
+import type { PooledWorker } from './pooled-worker.ts';
+import type { Isolation } from '../channels/channel.ts';
 import type { Linked } from './queue.ts';
 import { RemoteHost } from './remote-host.ts';
 
@@ -19,12 +19,12 @@ const OVERHEAD_LIMIT_MS = 60_000;
 const TRACE_LIMIT_MS = 100;
 const MOST_SENDS = 3;
 
-export interface TripOwner {
+export interface AttemptOwner {
   readonly isolation: Isolation;
-  /** Takes a trip out of the line in which it waits. */
-  withdraw(trip: Trip): void;
-  /** Gives a trip a place, and the next free worker. */
-  admit(trip: Trip): void;
+  /** Takes an attempt out of the line in which it waits. */
+  withdraw(attempt: PoolAttempt): void;
+  /** Gives an attempt a place, and the next free worker. */
+  admit(attempt: PoolAttempt): void;
 }
 
 /**
@@ -33,39 +33,39 @@ export interface TripOwner {
  *     queued → admitted → sent → ended
  *                          └→ ending → ended
  *
- * An admitted trip has one of the pool's places, and waits only for a worker to start. An ending one has its outcome,
+ * An admitted attempt has one of the pool's places, and waits only for a worker to start. An ending one has its outcome,
  * and waits only for a stack, its last output, or what its result lacks. Any state may end.
  */
-export class Trip implements Attempt, Linked<Trip> {
+export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   state: 'queued' | 'admitted' | 'sent' | 'ending' | 'ended' = 'queued';
-  previous: Trip | undefined;
-  next: Trip | undefined;
-  readonly job: Job;
-  readonly #owner: TripOwner;
+  previous: PoolAttempt | undefined;
+  next: PoolAttempt | undefined;
+  readonly plan: CallPlan;
+  readonly #owner: AttemptOwner;
   readonly #end: (ending: Ending) => void;
   readonly #snapshot: Snapshot;
   readonly #remotes: RemoteHost | undefined;
   readonly #waitEndsAt: number;
   #endsAt = Infinity;
   #onDeadline: (() => void) | undefined;
-  #hand: Hand | undefined;
+  #worker: PooledWorker | undefined;
   #alarm: Alarm | undefined;
   #sentAt = 0;
   #sendsLeft = MOST_SENDS;
 
-  constructor(owner: TripOwner, job: Job, end: (ending: Ending) => void) {
+  constructor(owner: AttemptOwner, plan: CallPlan, end: (ending: Ending) => void) {
     const { sharesMemory } = owner.isolation;
     this.#owner = owner;
-    this.job = job;
+    this.plan = plan;
     this.#end = end;
-    const { parcel } = (this.#snapshot = job.task.snapshot(sharesMemory, job.blocking));
-    const program = job.task.program?.snapshot(sharesMemory).parcel;
+    const { parcel } = (this.#snapshot = plan.payload.snapshot(sharesMemory, plan.blocking));
+    const program = plan.payload.program?.snapshot(sharesMemory).parcel;
     if (parcel.remotes ?? program?.remotes) this.#remotes = new RemoteHost(parcel, program, sharesMemory);
-    this.#waitEndsAt = job.waitMs === Infinity ? Infinity : now() + job.waitMs;
-    if (job.deadline) {
-      this.#endsAt = job.deadline.remainingMs + now();
+    this.#waitEndsAt = plan.waitMs === Infinity ? Infinity : now() + plan.waitMs;
+    if (plan.deadline) {
+      this.#endsAt = plan.deadline.remainingMs + now();
       this.#onDeadline = () => this.#followDeadline();
-      job.deadline.watch(this.#onDeadline, this.#onDeadline);
+      plan.deadline.watch(this.#onDeadline, this.#onDeadline);
     }
     this.#armForWaiting();
   }
@@ -75,20 +75,20 @@ export class Trip implements Attempt, Linked<Trip> {
   }
 
   get startedAt(): number | undefined {
-    return this.#hand?.link.startedAt;
+    return this.#worker?.channel.startedAt;
   }
 
-  send(hand: Hand, maySpin: boolean): void {
-    const { task, limitMs, graceMs, deadline, blocking } = this.job;
+  send(worker: PooledWorker, maySpin: boolean): void {
+    const { payload, limitMs, graceMs, deadline, blocking } = this.plan;
     const { parcel, environment } = this.#snapshot;
     this.state = 'sent';
-    this.#hand = hand;
-    const movable = task.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
+    this.#worker = worker;
+    const movable = payload.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
     this.#sendsLeft = movable ? 0 : this.#sendsLeft - 1;
-    const program = task.program?.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
+    const program = payload.program?.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
     try {
-      hand.prepare(task.program, environment, deadline);
-      hand.link.send({ type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program }, movable, {
+      worker.prepare(payload.program, environment, deadline);
+      worker.channel.send({ type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program }, movable, {
         blocking,
         maySpin,
       });
@@ -104,12 +104,12 @@ export class Trip implements Attempt, Linked<Trip> {
     if (status === Status.Skipped) this.#expire('deadline');
     else if (status === Status.Late) {
       const startedAt = this.startedAt!;
-      const dueAt = Math.min(startedAt + this.job.limitMs, this.#endsAt);
-      this.#expire(dueAt < this.#endsAt ? 'limit' : 'deadline', ranMs, startedAt + ranMs <= dueAt + this.job.graceMs);
+      const dueAt = Math.min(startedAt + this.plan.limitMs, this.#endsAt);
+      this.#expire(dueAt < this.#endsAt ? 'limit' : 'deadline', ranMs, startedAt + ranMs <= dueAt + this.plan.graceMs);
     } else {
       const options = {
         known: this.#snapshot.parcel.ledger,
-        clockShift: this.#hand!.link.clockShift,
+        clockShift: this.#worker!.channel.clockShift,
         restack: cleanWorkerStack,
       };
       const end = (kind: 'value' | 'thrown' | 'failed', value: unknown): void => {
@@ -129,7 +129,7 @@ export class Trip implements Attempt, Linked<Trip> {
   remoteCalled(message: RemoteMessage): void {
     try {
       // A block that is being killed made these calls in time.
-      if (this.state === 'sent' || this.state === 'ending') this.#remotes?.receive(message, this.#hand!.link);
+      if (this.state === 'sent' || this.state === 'ending') this.#remotes?.receive(message, this.#worker!.channel);
     } catch (error) {
       this.#abandon(error);
     }
@@ -148,7 +148,7 @@ export class Trip implements Attempt, Linked<Trip> {
     if (this.state !== 'sent') return;
     if (this.startedAt !== undefined || this.#sendsLeft === 0 || error.code === 'ERR_WORKER_OUT_OF_MEMORY')
       return this.fail(error);
-    this.#hand = undefined;
+    this.#worker = undefined;
     this.#armForWaiting();
     this.#owner.admit(this);
   }
@@ -158,17 +158,17 @@ export class Trip implements Attempt, Linked<Trip> {
   }
 
   stop(): void {
-    const hand = this.state === 'sent' ? this.#hand : undefined;
+    const worker = this.state === 'sent' ? this.#worker : undefined;
     this.#finish(undefined);
-    hand?.kill('aborted');
+    worker?.kill('aborted');
   }
 
   /** The deadline has come, or has been moved: by a reset, a cut or a virtual clock. Once passed, it stays so. */
   #followDeadline(): void {
     const time = now();
     if (time >= this.#endsAt) return;
-    this.#endsAt = time + this.job.deadline!.remainingMs;
-    if (this.state === 'sent') this.#hand!.link.moveDeadline(this.#endsAt);
+    this.#endsAt = time + this.plan.deadline!.remainingMs;
+    if (this.state === 'sent') this.#worker!.channel.moveDeadline(this.#endsAt);
     this.#arm(time);
   }
 
@@ -181,13 +181,13 @@ export class Trip implements Attempt, Linked<Trip> {
     if (this.state === 'ending' || this.state === 'ended') return;
     limits.cancel(this.#alarm);
     this.#alarm = limits.set(at, () =>
-      this.state === 'sent' ? this.#hand!.link.catchUp(() => this.#judge()) : this.#judge(),
+      this.state === 'sent' ? this.#worker!.channel.catchUp(() => this.#judge()) : this.#judge(),
     );
   }
 
   #judge(): void {
     const time = now();
-    if (this.state === 'sent') return this.#judgeSent(this.#hand!, time);
+    if (this.state === 'sent') return this.#judgeSent(this.#worker!, time);
     if (this.state !== 'queued' && this.state !== 'admitted') return;
     if (time >= this.#endsAt) return this.#expire('deadline');
     if (time >= this.#waitEndsAt && (this.state === 'queued' || this.#owner.isolation.isBorrowed))
@@ -195,9 +195,9 @@ export class Trip implements Attempt, Linked<Trip> {
     this.#arm(time < this.#waitEndsAt ? Math.min(this.#endsAt, this.#waitEndsAt) : this.#endsAt);
   }
 
-  #judgeSent(hand: Hand, time: number): void {
-    const { limitMs, graceMs } = this.job;
-    const { startedAt } = hand.link;
+  #judgeSent(worker: PooledWorker, time: number): void {
+    const { limitMs, graceMs } = this.plan;
+    const { startedAt } = worker.channel;
     if (startedAt === undefined) {
       if (time - this.#sentAt >= OVERHEAD_LIMIT_MS) {
         return this.#abandon(
@@ -215,7 +215,7 @@ export class Trip implements Attempt, Linked<Trip> {
     }
 
     // If the worker got there first, its answer stands, and is on its way.
-    if (!hand.link.claim()) {
+    if (!worker.channel.claim()) {
       this.#alarm = limits.after(OVERHEAD_LIMIT_MS, () =>
         this.#abandon(new WorkerError("the worker did not finish copying the block's answer in 60 s")),
       );
@@ -224,25 +224,25 @@ export class Trip implements Attempt, Linked<Trip> {
     this.state = 'ending';
     const by = startedAt !== undefined && startedAt + limitMs <= this.#endsAt ? 'limit' : 'deadline';
     const kill = (stack?: string): void => {
-      hand.link.flush(() => {
+      worker.channel.flush(() => {
         this.#expire(
           by,
           startedAt === undefined ? undefined : time - startedAt,
           false,
           stack ? cleanWorkerStack(stack) : undefined,
         );
-        hand.kill('timeout');
+        worker.kill('timeout');
       });
     };
-    if (this.job.trace && startedAt !== undefined) this.#trace(hand, kill);
+    if (this.plan.trace && startedAt !== undefined) this.#trace(worker, kill);
     else kill();
   }
 
   /** The answer may come as an interrupt, in the middle of other code, so it is only noted, and looked for from an alarm. */
-  #trace(hand: Hand, done: (stack: string) => void): void {
+  #trace(worker: PooledWorker, done: (stack: string) => void): void {
     const givesUpAt = now() + TRACE_LIMIT_MS;
     let stack: string | undefined;
-    const giveUp = hand.link.trace((answer) => (stack = answer));
+    const giveUp = worker.channel.trace((answer) => (stack = answer));
     const look = (): void => {
       if (stack === undefined && now() < givesUpAt) return void chores.after(1, look);
       giveUp();
@@ -252,7 +252,7 @@ export class Trip implements Attempt, Linked<Trip> {
   }
 
   #expire(by: Expiry['by'], ranMs?: number, unwound = false, blockStack?: string): void {
-    const allowedMs = by === 'wait' ? this.job.waitMs : this.job.limitMs;
+    const allowedMs = by === 'wait' ? this.plan.waitMs : this.plan.limitMs;
     const phase = ranMs === undefined ? 'waiting' : 'running';
     this.#finish({
       kind: 'expired',
@@ -262,18 +262,18 @@ export class Trip implements Attempt, Linked<Trip> {
   }
 
   #abandon(error: unknown): void {
-    const hand = this.#hand;
+    const worker = this.#worker;
     this.fail(error);
-    hand?.kill('failed');
+    worker?.kill('failed');
   }
 
   #finish(ending: Ending | undefined): void {
     if (this.state === 'ended') return;
     if (this.state === 'queued' || this.state === 'admitted') this.#owner.withdraw(this);
     this.state = 'ended';
-    this.#hand = undefined;
+    this.#worker = undefined;
     limits.cancel(this.#alarm);
-    if (this.#onDeadline) this.job.deadline!.unwatch(this.#onDeadline);
+    if (this.#onDeadline) this.plan.deadline!.unwatch(this.#onDeadline);
     this.#remotes?.close();
     if (ending) this.#end(ending);
   }

@@ -3,9 +3,9 @@ import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { THREAD_BOOT, workerDepth, type Boot } from '../../pipe/boot.ts';
 import { environmentFor, flagsFor } from './flags.ts';
-import type { Isolation, WorkerSettings } from './link.ts';
+import type { Isolation, WorkerSettings } from './channel.ts';
 import { heapLimits, outOfMemory } from './memory-cap.ts';
-import { ThreadLink } from './thread-link.ts';
+import { ThreadChannel } from './thread-channel.ts';
 
 /** A thread inherits any flag, but refuses to be given one that holds for the whole process. */
 const THREAD_FLAG = /^--(conditions=|allow-|(experimental-)?permission|no-warnings|enable-source-maps)/;
@@ -20,7 +20,7 @@ export const threads: Isolation = {
   sharesMemory: true,
   isBorrowed: false,
   launch: (settings, listener) =>
-    new ThreadLink(listener, (plug, gone) => {
+    new ThreadChannel(listener, (plug, gone) => {
       const { memoryMb } = settings;
       const execArgv = threadFlags(settings);
       const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1 };

@@ -2,7 +2,7 @@
 import { chores } from '../../base/alarms.ts';
 import { now } from '../../base/time.ts';
 import { doom, hasAddonJobs, LOAD_PATIENCE_MS, WIND_DOWN_KEY } from '../../pipe/kill-guard.ts';
-import { ring, Word } from '../../pipe/mailbox.ts';
+import { notify, Word } from '../../pipe/mailbox.ts';
 import { attachToThread } from './thread-inspector.ts';
 
 const LOOK_MS = 2;
@@ -74,7 +74,7 @@ export class ThreadKiller {
       attached: (send) => {
         send('Runtime.evaluate', { expression: `globalThis[Symbol.for('${WIND_DOWN_KEY}')]()`, silent: true });
         send('Runtime.terminateExecution');
-        ring(this.#words, Word.CutSent);
+        notify(this.#words, Word.CutSent);
       },
     });
   }
