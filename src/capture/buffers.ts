@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { Op } from '../pipe/tape.ts';
 import { isPoolSlice, transferred } from '../pipe/transfer.ts';
-import { RESTART, type Packing } from './packing.ts';
+import { RESTART, type Packing } from './walk.ts';
 import { refuse } from './refuse.ts';
 import type { Key } from './trail.ts';
 

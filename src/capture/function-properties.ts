@@ -1,6 +1,6 @@
 import { types } from 'node:util';
-import { lineageOf } from './lineage.ts';
-import type { Packing } from './packing.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import type { Packing } from './walk.ts';
 import { writeProperties } from './properties.ts';
 
 /** Writes a function's own properties and its prototype, leaving out what every copy is born with. */

@@ -4,19 +4,19 @@ import { findScope, readSlots, readVariable, type ScopeSnapshot } from '../inspe
 import { fileOrHere } from '../inspect/modules.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
-import { indexBuiltins } from './builtins.ts';
+import { indexBuiltins } from '../packages/builtins.ts';
 import { writeFunctionProperties } from './function-properties.ts';
-import { lineageOf } from './lineage.ts';
-import { isOwnCode } from './own-code.ts';
-import { indexAddons } from './packages.ts';
-import { RESTART, type Packing } from './packing.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import { isOwnCode } from '../closures/own-code.ts';
+import { indexAddons } from '../packages/packages.ts';
+import { RESTART, type Packing } from './walk.ts';
 import { loadedPackage, studyPackage } from './reference-writer.ts';
-import { ownValue, referenceTo } from './references.ts';
+import { ownValue, referenceTo } from '../packages/references.ts';
 import { refuse } from './refuse.ts';
-import { readFunction, siteOf, type Site } from './sites.ts';
+import { readFunction, siteOf, type Site } from '../closures/sites.ts';
 import { writeMember, writeSourceFunction } from './source-functions.ts';
 import { NO_HOLDER, type Key } from './trail.ts';
-import { siteWithoutInspector } from './without-inspector.ts';
+import { siteWithoutInspector } from '../closures/without-inspector.ts';
 
 function captured(scopes: ScopeSnapshot[], name: string): unknown {
   const scope = scopes[findScope(scopes, name)];

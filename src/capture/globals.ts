@@ -1,7 +1,7 @@
 import { Op } from '../pipe/tape.ts';
 import { WHOLE, type Use } from '../syntax/use.ts';
-import { isAddedGlobal } from './builtins.ts';
-import type { Packing } from './packing.ts';
+import { isAddedGlobal } from '../packages/builtins.ts';
+import type { Packing } from './walk.ts';
 
 /** The globals that the application added, as far as copied code names them. */
 export class Globals {

@@ -1,5 +1,5 @@
 import { hasHeapRoom } from '../base/heap.ts';
-import type { Packing } from './packing.ts';
+import type { Packing } from './walk.ts';
 import type { Key } from './trail.ts';
 
 export const MOST_NESTING = 200;

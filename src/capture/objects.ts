@@ -10,13 +10,13 @@ import { kinds, STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { Op } from '../pipe/tape.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
-import { indexBuiltins } from './builtins.ts';
-import { constructorOf, lineageOf, type Lineage } from './lineage.ts';
-import { packageOf } from './packages.ts';
-import { RESTART, type Packing } from './packing.ts';
+import { indexBuiltins } from '../packages/builtins.ts';
+import { constructorOf, lineageOf, type Lineage } from '../packages/lineage.ts';
+import { packageOf } from '../packages/packages.ts';
+import { RESTART, type Packing } from './walk.ts';
 import { writeLeaf } from './properties.ts';
 import { expectMembers, loadedPackage, studyPackage } from './reference-writer.ts';
-import { isModuleLike, locatorOf, ownValue, referenceTo } from './references.ts';
+import { isModuleLike, locatorOf, ownValue, referenceTo } from '../packages/references.ts';
 import { MAKE_IT_INSIDE, refuse } from './refuse.ts';
 import type { Key } from './trail.ts';
 

@@ -2,9 +2,9 @@ import { isObject } from '../base/checks.ts';
 import { releaseSoon } from '../inspect/session.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
-import { indexBuiltinRoots } from './builtins.ts';
-import { Packing, RESTART, type Lessons, type PackOptions } from './packing.ts';
-import { referenceTo } from './references.ts';
+import { indexBuiltinRoots } from '../packages/builtins.ts';
+import { Packing, RESTART, type Lessons, type PackOptions } from './walk.ts';
+import { referenceTo } from '../packages/references.ts';
 import type { Key } from './trail.ts';
 
 /** A snapshot, ready to cross. */

@@ -3,10 +3,10 @@ import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { analyse, isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import { NOTHING, WHOLE, type Use } from '../syntax/use.ts';
-import { lineageOf } from './lineage.ts';
-import type { Packing } from './packing.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import type { Packing } from './walk.ts';
 import { writeProperty } from './properties.ts';
-import { siteOf } from './sites.ts';
+import { siteOf } from '../closures/sites.ts';
 
 interface Partial {
   /** A module's getters are read, not copied. An opaque object cannot be copied, but its plain members can. */

@@ -6,9 +6,9 @@ import { Attribute, Op } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
 import { checkSize } from './limits.ts';
-import { lineageOf } from './lineage.ts';
-import type { Packing } from './packing.ts';
-import { siteOf } from './sites.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import type { Packing } from './walk.ts';
+import { siteOf } from '../closures/sites.ts';
 import type { Key } from './trail.ts';
 
 type OwnKey = string | symbol;

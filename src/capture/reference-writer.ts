@@ -3,11 +3,11 @@ import { indexIn, outlineOf } from '../inspect/scripts.ts';
 import { isUnset, Op } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
-import { constructorOf, lineageOf } from './lineage.ts';
-import type { Package } from './packages.ts';
-import { RESTART, type Packing } from './packing.ts';
-import { locatorOf, referenceTo, type Reference } from './references.ts';
-import { siteOf, type Site } from './sites.ts';
+import { constructorOf, lineageOf } from '../packages/lineage.ts';
+import type { Package } from '../packages/packages.ts';
+import { RESTART, type Packing } from './walk.ts';
+import { locatorOf, referenceTo, type Reference } from '../packages/references.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
 import type { Key } from './trail.ts';
 
 /** A variable that the package assigns to may hold something else on the other side. */

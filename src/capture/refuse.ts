@@ -1,6 +1,6 @@
 import { refusalError, type Refusal } from '../pipe/stand-in.ts';
 import { NOTHING, type Use } from '../syntax/use.ts';
-import type { Packing } from './packing.ts';
+import type { Packing } from './walk.ts';
 import type { Key } from './trail.ts';
 
 export const MAKE_IT_INSIDE = 'Make it inside the block, or wrap it with remote() and await its methods.';

@@ -1,5 +1,5 @@
 import { NEW_SHAPE } from '../pipe/tape.ts';
-import type { Packing } from './packing.ts';
+import type { Packing } from './walk.ts';
 
 type Keys = (string | symbol)[];
 

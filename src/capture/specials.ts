@@ -7,8 +7,8 @@ import { remotes } from '../pipe/remote.ts';
 import { refusals } from '../pipe/stand-in.ts';
 import { Op } from '../pipe/tape.ts';
 import type { Use } from '../syntax/use.ts';
-import type { Packing } from './packing.ts';
-import { isModuleLike } from './references.ts';
+import type { Packing } from './walk.ts';
+import { isModuleLike } from '../packages/references.ts';
 import { refuse, writeStandIn } from './refuse.ts';
 import type { Key } from './trail.ts';
 

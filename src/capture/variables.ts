@@ -1,11 +1,11 @@
 // Each copied function gets variables of its own, except where one is assigned to and others see it too. Those share a cell.
 import { findScope, readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
-import { assignVariable } from '../inspect/pause.ts';
+import { assignVariable } from '../inspect/frames.ts';
 import { Op } from '../pipe/tape.ts';
 import { NOTHING } from '../syntax/use.ts';
-import type { Packing } from './packing.ts';
-import { findSharers, type Slot } from './sharing.ts';
-import { readFunction, type Site } from './sites.ts';
+import type { Packing } from './walk.ts';
+import { findSharers, type Slot } from '../closures/sharing.ts';
+import { readFunction, type Site } from '../closures/sites.ts';
 
 export interface Binding {
   name: string;

@@ -6,7 +6,7 @@ import { now } from '../base/time.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { deadlineOf } from '../deadline/deadline.ts';
 import { importSync, nodeModule } from '../inspect/modules.ts';
-import { openVariable } from '../inspect/pause.ts';
+import { openVariable } from '../inspect/frames.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { addonAdvice, refusals, standIn } from '../pipe/stand-in.ts';
 import type { Locator } from '../pipe/tape.ts';

@@ -1,7 +1,7 @@
 // Only a class's constructor can give an object its private members. A rebuilt class has a way to do just that. Any other
 // class is run up to the point where the members exist.
 import { CaptureError } from '../base/errors.ts';
-import { ARGUMENTS, constructUpToFields, writePrivateFields } from '../inspect/pause.ts';
+import { ARGUMENTS, constructUpToFields, writePrivateFields } from '../inspect/frames.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { rebuilt } from './functions.ts';

@@ -3,7 +3,7 @@ import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
 import { sourceOf } from '../syntax/analyse.ts';
-import { constructorOf } from './lineage.ts';
+import { constructorOf } from '../packages/lineage.ts';
 import { siteOf, type Site } from './sites.ts';
 
 function* chainOf(value: unknown): Generator<object> {

@@ -8,7 +8,7 @@ import { inspectorRefusal } from '../inspect/session.ts';
 import type { RecipeHead } from '../pipe/tape.ts';
 import { analyse, sourceOf, type Syntax } from '../syntax/analyse.ts';
 import { writeFactory } from '../syntax/factory.ts';
-import { packageOf, type Package } from './packages.ts';
+import { packageOf, type Package } from '../packages/packages.ts';
 
 /** A place in the code that makes functions. All that it makes share what is known here. */
 export class Site {

@@ -6,7 +6,7 @@ import { analyse, isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { ClassSyntax } from '../syntax/classes.ts';
 import { indexBuiltins } from './builtins.ts';
 import { locatorOf, ownValue, referenceTo } from './references.ts';
-import { siteOf, type Site } from './sites.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
 
 /** What a prototype chain says about the objects that have it. */
 export interface Lineage {

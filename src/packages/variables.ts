@@ -3,12 +3,12 @@
 import { findScope, readVariable } from '../inspect/internals.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import type { Package } from './packages.ts';
-import type { Packing } from './packing.ts';
-import { copyWholePackage, loadedPackage, locatorFor } from './reference-writer.ts';
+import type { Packing } from '../capture/walk.ts';
+import { copyWholePackage, loadedPackage, locatorFor } from '../capture/reference-writer.ts';
 import { referenceTo } from './references.ts';
-import { findSharers } from './sharing.ts';
-import { readFunction, siteOf } from './sites.ts';
-import { slotOf, type Binding, type CopiedFunction } from './variables.ts';
+import { findSharers } from '../closures/sharing.ts';
+import { readFunction, siteOf } from '../closures/sites.ts';
+import { slotOf, type Binding, type CopiedFunction } from '../capture/variables.ts';
 
 /** `'unknown'`: the variable may be shared, but cannot be opened. */
 type Witness = object | 'none' | 'unknown';

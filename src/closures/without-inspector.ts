@@ -5,7 +5,7 @@ import QuickLRU from 'quick-lru';
 import { hostRequire } from '../inspect/modules.ts';
 import { analyse } from '../syntax/analyse.ts';
 import { Outline } from '../syntax/outline.ts';
-import { isStandardGlobalName } from './builtins.ts';
+import { isStandardGlobalName } from '../packages/builtins.ts';
 import { Site } from './sites.ts';
 
 const found = new QuickLRU<string, Site | string>({ maxSize: 1000 });
