@@ -8,6 +8,8 @@ export interface CallEvent {
   strategy: string;
   allowedMs: number;
   waitedMs: number;
+  /** The part of `waitedMs` for which copying held the calling thread. */
+  captureMs: number;
   elapsedMs: number;
   outcome: 'ok' | 'error' | 'aborted' | 'soft_timeout' | 'timeout';
   errorName: string | undefined;

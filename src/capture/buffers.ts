@@ -1,14 +1,26 @@
 import { types } from 'node:util';
 import { Op } from '../pipe/tape.ts';
 import { isPoolSlice, transferred } from '../pipe/transfer.ts';
-import { RESTART, type Packing } from './walk.ts';
 import { refuse } from './refuse.ts';
 import type { Key } from './trail.ts';
+import type { Writer } from './writer.ts';
 
 /** A port checks each moved buffer against every other, so small ones are cheaper to copy again. */
 const WORTH_MOVING = 65_536;
 
+/** A record holds a second copy of the bytes. */
+const MOST_KEPT_BYTES = 2 ** 22;
+
 const TYPED_ARRAY = Object.getPrototypeOf(Int8Array.prototype) as object;
+
+/** A small `Buffer`, of whose pool only its own bytes cross, unless the pool must stay whole. */
+interface Slice {
+  id: number;
+  start: number;
+  end: number;
+  /** Where its buffer stands on the tape. Its offset follows. */
+  place: number;
+}
 
 function isDetached(buffer: ArrayBufferLike): boolean {
   try {
@@ -18,88 +30,111 @@ function isDetached(buffer: ArrayBufferLike): boolean {
   }
 }
 
+const copyOf = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
+
+function overlap(slices: Slice[]): boolean {
+  const sorted = slices.filter(({ start, end }) => end > start).sort((one, other) => one.start - other.start);
+  return sorted.some(({ start }, index) => index > 0 && start < sorted[index - 1]!.end);
+}
+
 export class Buffers {
-  readonly #packing: Packing;
+  /** How many bytes are to be copied. */
+  size = 0;
+  readonly #writer: Writer;
+  readonly #kept: Buffers | undefined;
   /** Where each buffer stands on the tape. It is copied or moved at the end, so that a failed snapshot loses nothing. */
   readonly #places: number[] = [];
-  readonly #cutOut = new Set<ArrayBufferLike>();
-  readonly #poolRanges = new Map<ArrayBufferLike, { end: number; ranges: [number, number][] }>();
+  readonly #slices = new Map<ArrayBufferLike, Slice[]>();
 
-  constructor(packing: Packing) {
-    this.#packing = packing;
+  constructor(writer: Writer, kept: Buffers | undefined) {
+    this.#writer = writer;
+    this.#kept = kept;
   }
 
   writeBuffer(buffer: ArrayBufferLike, key: Key): void {
-    const packing = this.#packing;
+    const writer = this.#writer;
     const isShared = types.isSharedArrayBuffer(buffer);
-    if (isShared && !packing.options.sharesMemory) {
+    if (isShared && !writer.options.sharesMemory) {
       const advice = 'Use thread isolation, or copy the bytes into an ArrayBuffer.';
-      return refuse(packing, buffer, key, 'shared memory, which another process cannot share', advice);
+      return refuse(writer, buffer, key, 'shared memory, which another process cannot share', advice);
     }
     if (isDetached(buffer)) {
-      return refuse(
-        packing,
-        buffer,
-        key,
-        'a buffer that has already been transferred',
-        'Leave out transfer() if the buffer is needed twice.',
-      );
+      const advice = 'Leave out transfer() if the buffer is needed twice.';
+      return refuse(writer, buffer, key, 'a buffer that has already been transferred', advice);
     }
-    if (this.#poolRanges.has(buffer)) this.#keepPoolsWhole();
-    packing.begin(buffer, key);
-    const place = packing.tape.push(Op.Raw, buffer) - 1;
-    if (!isShared) this.#places.push(place);
+    const id = writer.begin(buffer, key);
+    const place = writer.tape.push(Op.Raw, buffer) - 1;
+    if (isShared) return;
+    this.#places.push(place);
+    this.size += buffer.byteLength;
+    if (writer.recorder) this.#watch(id, buffer, new Uint8Array(buffer));
   }
 
   writeView(view: ArrayBufferView, key: Key): number {
+    const writer = this.#writer;
+    const { buffer, byteOffset: start, byteLength } = view;
     const isTyped = types.isTypedArray(view);
-    const type = Buffer.isBuffer(view)
-      ? 'Buffer'
-      : isTyped
-        ? Reflect.get(TYPED_ARRAY, Symbol.toStringTag, view)
-        : 'DataView';
-    const length: unknown = isTyped ? Reflect.get(TYPED_ARRAY, 'length', view) : view.byteLength;
-    const isSlice = isPoolSlice(view) && !this.#packing.lessons.wholePools && !types.isSharedArrayBuffer(view.buffer);
-    return this.#packing.make(
-      view,
-      key,
-      'view',
-      isSlice ? [type, this.#cut(view), 0, length] : [type, view.buffer, view.byteOffset, length],
-    );
+    const tag: unknown = isTyped ? Reflect.get(TYPED_ARRAY, Symbol.toStringTag, view) : 'DataView';
+    const type = Buffer.isBuffer(view) ? 'Buffer' : tag;
+    const length: unknown = isTyped ? Reflect.get(TYPED_ARRAY, 'length', view) : byteLength;
+    const isSlice = isPoolSlice(view) && !types.isSharedArrayBuffer(buffer) && !writer.options.kept?.ids.has(buffer);
+    if (!isSlice) {
+      const id = writer.make(view, key, 'view', [type, buffer, start, length]);
+      // Shared memory can grow.
+      writer.recorder?.watch(id, () => [view.byteLength]);
+      return id;
+    }
+    const id = writer.begin(view, key);
+    const place = writer.tape.push(Op.Make, 'view', 4, type, Op.Raw, undefined, 0, length) - 3;
+    // The other side gives the slice's buffer an id too.
+    writer.begin({}, undefined);
+    const slice = { id, start, end: start + byteLength, place };
+    if (!this.#slices.get(buffer)?.push(slice)) this.#slices.set(buffer, [slice]);
+    this.size += byteLength;
+    if (writer.recorder) this.#watch(id, buffer, new Uint8Array(buffer, start, byteLength));
+    return id;
+  }
+
+  /** Bytes that a kept slice and something new have in common would no longer be shared. */
+  checkOverlaps(): void {
+    const writer = this.#writer;
+    for (const [pool, slices] of this.#slices) {
+      if (writer.recorder && this.#staysWhole(pool)) writer.recorder.giveUp(slices[0]!.id);
+    }
+    for (const [pool, slices] of this.#kept ? this.#kept.#slices : []) {
+      if (writer.ids.has(pool) || overlap([...slices, ...(this.#slices.get(pool) ?? [])])) writer.clash(slices[0]!.id);
+    }
   }
 
   /** Returns the buffers that are worth moving along with the tape. */
-  finish(): ArrayBuffer[] {
-    const { tape } = this.#packing;
-    const movable: ArrayBuffer[] = [];
+  take(): ArrayBuffer[] {
+    const { tape } = this.#writer;
+    const taken = new Map<ArrayBufferLike, ArrayBuffer>();
     for (const place of this.#places) {
-      let buffer = tape[place] as ArrayBuffer;
-      if (transferred.delete(buffer)) buffer = structuredClone(buffer, { transfer: [buffer] });
-      else if (buffer.resizable) buffer = structuredClone(buffer);
-      else if (!this.#cutOut.has(buffer)) buffer = copyOf(new Uint8Array(buffer));
-      tape[place] = buffer;
-      if (buffer.byteLength >= WORTH_MOVING) movable.push(buffer);
+      const buffer = tape[place] as ArrayBuffer;
+      if (transferred.delete(buffer)) tape[place] = structuredClone(buffer, { transfer: [buffer] });
+      else tape[place] = buffer.resizable ? structuredClone(buffer) : copyOf(new Uint8Array(buffer));
+      taken.set(buffer, tape[place] as ArrayBuffer);
     }
-    return movable;
+    for (const [pool, slices] of this.#slices) {
+      const whole = this.#staysWhole(pool) && (taken.get(pool) ?? copyOf(new Uint8Array(pool)));
+      for (const { start, end, place } of slices) {
+        tape[place] = whole || copyOf(new Uint8Array(pool, start, end - start));
+        tape[place + 1] = whole ? start : 0;
+      }
+    }
+    return [...taken.values()].filter(({ byteLength }) => byteLength >= WORTH_MOVING);
   }
 
-  #keepPoolsWhole(): never {
-    this.#packing.lessons.wholePools = true;
-    throw RESTART;
+  #staysWhole(pool: ArrayBufferLike): boolean {
+    return this.#writer.ids.has(pool) || overlap(this.#slices.get(pool)!);
   }
 
-  #cut({ buffer, byteOffset: start, byteLength }: ArrayBufferView): ArrayBuffer {
-    const end = start + byteLength;
-    const taken = this.#poolRanges.get(buffer) ?? { end: 0, ranges: [] };
-    const overlaps = start < taken.end && taken.ranges.some(([from, to]) => from < end && start < to);
-    if (overlaps || this.#packing.ids.has(buffer)) this.#keepPoolsWhole();
-    taken.ranges.push([start, end]);
-    taken.end = Math.max(taken.end, end);
-    this.#poolRanges.set(buffer, taken);
-    const copy = copyOf(new Uint8Array(buffer, start, byteLength));
-    this.#cutOut.add(copy);
-    return copy;
+  #watch(id: number, buffer: ArrayBufferLike, bytes: Uint8Array): void {
+    const recorder = this.#writer.recorder!;
+    if (transferred.has(buffer) || (buffer as ArrayBuffer).resizable || this.size > MOST_KEPT_BYTES)
+      recorder.giveUp(id);
+    const copy = new Uint8Array(bytes);
+    recorder.watch(id, () => [transferred.has(buffer), isDetached(buffer) || Buffer.compare(bytes, copy)]);
   }
 }
-
-const copyOf = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;

@@ -1,11 +1,12 @@
 import { types } from 'node:util';
 import { lineageOf } from '../packages/lineage.ts';
-import type { Packing } from './walk.ts';
+import type { Writer } from './writer.ts';
 import { writeProperties } from './properties.ts';
 
 /** Writes a function's own properties and its prototype, leaving out what every copy is born with. */
-export function writeFunctionProperties(packing: Packing, id: number): void {
-  const fn = packing.values[id] as object;
+export function writeFunctionProperties(writer: Writer, id: number): void {
+  const fn = writer.values[id] as object;
+  writer.recorder?.contents(id, writeFunctionProperties);
   const signature: Record<string, unknown> = {};
   const keys = Reflect.ownKeys(fn).filter((key) => {
     const { value, writable, enumerable, configurable } = Object.getOwnPropertyDescriptor(fn, key)!;
@@ -15,15 +16,15 @@ export function writeFunctionProperties(packing: Packing, id: number): void {
     signature[key] = value;
     return false;
   });
-  packing.step('signature', id, 2);
-  packing.write(signature['name']);
-  packing.write(signature['length']);
+  writer.step('signature', id, 2);
+  writer.write(signature['name']);
+  writer.write(signature['length']);
 
   const prototype = Object.getPrototypeOf(fn) as object | null;
   const { base, isBase } = lineageOf(prototype);
   if (!isBase || !base.endsWith('Function')) {
-    packing.step('prototype', id, 1);
-    packing.write(prototype);
+    writer.step('prototype', id, 1);
+    writer.write(prototype);
   }
-  writeProperties(packing, id, fn, keys);
+  writeProperties(writer, id, fn, keys);
 }

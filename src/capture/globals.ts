@@ -1,44 +1,54 @@
 import { Op } from '../pipe/tape.ts';
 import { WHOLE, type Use } from '../syntax/use.ts';
 import { isAddedGlobal } from '../packages/builtins.ts';
-import type { Packing } from './walk.ts';
+import type { Writer } from './writer.ts';
 
 /** The globals that the application added, as far as copied code names them. */
 export class Globals {
-  readonly #packing: Packing;
+  readonly #writer: Writer;
   readonly #reached = new Set<Use>();
+  readonly #named = new Map<string, Set<Use>>();
+  #isWatched = false;
 
-  constructor(packing: Packing) {
-    this.#packing = packing;
+  constructor(writer: Writer) {
+    this.#writer = writer;
   }
 
   /** Code uses a name that is in none of its scopes. */
   name(name: string, use: Use): void {
-    const packing = this.#packing;
+    const writer = this.#writer;
     if (name === 'globalThis' || name === 'global') return this.reach(use);
-    if (name === 'process') packing.usesEnvironment = true;
+    if (name === 'process') writer.requires.usesEnvironment = true;
+    if (writer.recorder) this.#named.set(name, (this.#named.get(name) ?? new Set()).add(use));
     if (isAddedGlobal(name)) this.#write(name, use);
   }
 
+  /** Globals are put in place for each call, so those that kept code names are looked for again. */
+  repeat(kept: Globals): void {
+    for (const [name, uses] of kept.#named) if (isAddedGlobal(name)) for (const use of uses) this.#write(name, use);
+    for (const use of kept.#reached) this.reach(use);
+    if (kept.#isWatched) this.watch();
+  }
+
   #write(name: string | symbol, use: Use): void {
-    const packing = this.#packing;
-    if (packing.options.purpose !== 'call') return;
-    packing.later(packing.holder, () => {
-      packing.tape.push(Op.Step, 'global', 2);
-      packing.write(name);
-      packing.write(Reflect.get(globalThis, name), { variable: String(name) }, use);
+    const writer = this.#writer;
+    if (writer.options.purpose !== 'call') return;
+    writer.later(writer.holder, () => {
+      writer.tape.push(Op.Step, 'global', 2);
+      writer.write(name);
+      writer.write(Reflect.get(globalThis, name), { variable: String(name) }, use);
     });
   }
 
   /** Code holds the global object itself. */
   reach(use: Use): void {
-    const packing = this.#packing;
+    const writer = this.#writer;
     if (this.#reached.has(use)) return;
     this.#reached.add(use);
     this.watch();
     for (const [name, member] of use.members) this.name(name, member);
     if (!use.whole) return;
-    packing.usesEnvironment = true;
+    writer.requires.usesEnvironment = true;
     for (const name of Object.keys(globalThis)) this.name(name, WHOLE);
     for (const symbol of Object.getOwnPropertySymbols(globalThis)) {
       if (Object.getOwnPropertyDescriptor(globalThis, symbol)!.enumerable) this.#write(symbol, WHOLE);
@@ -47,7 +57,8 @@ export class Globals {
 
   /** Code may add globals, which the next call must not see. */
   watch(): void {
-    const packing = this.#packing;
-    packing.later(packing.holder, () => packing.tape.push(Op.Step, 'watchGlobals', 0));
+    const writer = this.#writer;
+    if (!this.#isWatched) writer.later(writer.holder, () => writer.tape.push(Op.Step, 'watchGlobals', 0));
+    this.#isWatched = true;
   }
 }

@@ -1,24 +1,21 @@
 import { isObject } from '../base/checks.ts';
-import { releaseSoon } from '../inspect/session.ts';
+import { inOneMoment } from '../closures/moment.ts';
+import { indexBuiltinRoots } from '../packages/builtins.ts';
+import { withdrawReference } from '../packages/references.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
-import { indexBuiltinRoots } from '../packages/builtins.ts';
-import { Packing, RESTART, type Lessons, type PackOptions } from './walk.ts';
-import { referenceTo } from '../packages/references.ts';
-import type { Key } from './trail.ts';
+import type { Key, Trail } from './trail.ts';
+import { Walk } from './walk.ts';
+import type { PackOptions, Requirements } from './writer.ts';
 
 /** A snapshot, ready to cross. */
-export interface Parcel {
+export interface Parcel extends Requirements {
   tape: Tape;
   /** Buffers on the tape that nothing else holds. Moving them uses the parcel up. */
   movable: ArrayBuffer[];
   ledger: Ledger | undefined;
-  /** What it needs loaded from packages. */
-  locators: string[] | undefined;
-  remotes: Map<number, object> | undefined;
-  /** Whether the code could read `process.env`. */
-  usesEnvironment: boolean;
-  changed: string | undefined;
+  /** Set only while the parcel is new, since it is as large as the tape. */
+  trail: Trail | undefined;
 }
 
 const NOTHING_MOVABLE: ArrayBuffer[] = [];
@@ -31,48 +28,59 @@ function packPrimitives(roots: readonly unknown[], known: Ledger | undefined): P
     tape.push(Op.Root, root);
   }
   return {
+    usesEnvironment: false,
+    locators: undefined,
+    remotes: undefined,
+    changed: undefined,
     tape,
     movable: NOTHING_MOVABLE,
     ledger: known,
-    locators: undefined,
-    remotes: undefined,
-    usesEnvironment: false,
-    changed: undefined,
+    trail: undefined,
   };
+}
+
+/**
+ * Walks from what `begin` writes. In the rare case that the walk has learnt something that makes its own beginning
+ * wrong, what it has learnt stays and the tape is written anew. Each such thing is learnt only once.
+ */
+export function walkFrom(begin: (walk: Walk) => void, options: PackOptions): Walk {
+  indexBuiltinRoots();
+  const copiedPackages = new Set(options.kept?.copiedPackages);
+  for (;;) {
+    const walk = new Walk(options, copiedPackages);
+    begin(walk);
+    walk.finish();
+    if (!walk.isOutdated()) return walk;
+  }
+}
+
+export function writeRoot(walk: Walk, root: unknown, key: Key): void {
+  walk.tape.push(Op.Root);
+  walk.write(root, key);
+}
+
+export function parcelOf(walk: Walk): Parcel {
+  const { requires, tape, ledger, trail } = walk;
+  const { usesEnvironment, locators, remotes, changed } = requires;
+  return { usesEnvironment, locators, remotes, changed, tape, movable: walk.takeBuffers(), ledger, trail };
 }
 
 /** Takes a snapshot of `roots` and of all that they can reach. `nameOf` names a root in error messages. */
 export function pack(roots: readonly unknown[], nameOf: (index: number) => Key, options: PackOptions): Parcel {
-  const quick = packPrimitives(roots, options.known);
-  if (quick) return quick;
-
-  indexBuiltinRoots();
-  const lessons: Lessons = { copiedPackages: new Set(), wholePools: false };
-  try {
-    for (;;) {
-      const packing = new Packing(options, lessons);
-      try {
-        for (let index = 0; index < roots.length; index++) {
-          packing.tape.push(Op.Root);
-          packing.write(roots[index], nameOf(index));
-        }
-        const movable = packing.finish();
-        const { tape, ledger, locators, remotes, usesEnvironment, changed } = packing;
-        return { tape, movable, ledger, locators, remotes, usesEnvironment, changed };
-      } catch (error) {
-        if (error !== RESTART) throw error;
-      }
-    }
-  } finally {
-    releaseSoon();
-  }
+  return (
+    packPrimitives(roots, options.known) ??
+    inOneMoment(() => {
+      const begin = (walk: Walk): void => roots.forEach((root, index) => writeRoot(walk, root, nameOf(index)));
+      return parcelOf(walkFrom(begin, options));
+    })
+  );
 }
 
 /** From now on these values are copied. Never throws: the other side is waiting, and can do with less. */
 export function packSupply(supply: () => unknown[], options: PackOptions): Tape {
   try {
     const values = supply();
-    for (const value of values) Object.assign(referenceTo(value as object) ?? {}, { locator: null });
+    values.forEach(withdrawReference);
     return pack(values, () => ({ variable: 'package' }), options).tape;
   } catch {
     return [];

@@ -1,91 +1,99 @@
 // Objects of which code names only some members, such as `config.limit`. Only those members are copied.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { analyse, isNativeSource, sourceOf } from '../syntax/analyse.ts';
-import { NOTHING, WHOLE, type Use } from '../syntax/use.ts';
-import { lineageOf } from '../packages/lineage.ts';
-import type { Packing } from './walk.ts';
-import { writeProperty } from './properties.ts';
+import { findMember, type OwnKey } from '../base/objects.ts';
+import { foresee, forwardedFrom } from '../closures/forwarding.ts';
 import { siteOf } from '../closures/sites.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import { attributesOf } from '../pipe/tape.ts';
+import { receiverUse } from '../syntax/analyse.ts';
+import { NOTHING, useOfMember, WHOLE, type Use } from '../syntax/use.ts';
+import { writeProperty } from './properties.ts';
+import type { Writer } from './writer.ts';
+
+/** A module's getters are read, not copied. An opaque object cannot be copied, but its plain members can. */
+type Kind = 'object' | 'module' | 'opaque';
 
 interface Partial {
-  /** A module's getters are read, not copied. An opaque object cannot be copied, but its plain members can. */
-  kind: 'object' | 'module' | 'opaque';
+  kind: Kind;
   id: number;
   /** The id of the object that takes the members. */
   targetId: number;
   uses: Set<Use>;
-  members: Map<string | symbol, PropertyDescriptor>;
-  /** For each key, whether it has been called as a method, or assigned to. */
-  called: Set<string>;
-  assigned: Set<string>;
-}
-
-/** Gives `'proxy'` if a proxy stands in the way. */
-function findMember(
-  value: object,
-  key: string,
-): { descriptor: PropertyDescriptor; isOwn: boolean } | 'proxy' | undefined {
-  for (let holder: object | null = value; holder; holder = Object.getPrototypeOf(holder) as object | null) {
-    if (types.isProxy(holder)) return 'proxy';
-    const descriptor = Object.getOwnPropertyDescriptor(holder, key);
-    if (descriptor) return { descriptor, isOwn: holder === value };
-  }
-  return undefined;
-}
-
-/** What a method reaches of the object that it is called on. */
-function receiverUse(method: unknown): Use {
-  if (typeof method !== 'function') return NOTHING;
-  const source = sourceOf(method);
-  const syntax = isNativeSource(source) ? undefined : analyse(source);
-  if (!syntax || syntax.usesEval) return WHOLE;
-  return syntax.kind === 'arrow' ? NOTHING : (syntax.thisUse ?? NOTHING);
+  /** `source`: the member is a getter that gives the same member of that object. */
+  members: Map<OwnKey, PropertyDescriptor & { source?: object | undefined }>;
+  /** The keys that were looked for, and whether each has been called as a method, or assigned to. */
+  named: Map<OwnKey, { called: boolean; assigned: boolean; wasRead: boolean }>;
+  wasExtensible: boolean;
 }
 
 const isNodes = (fn: unknown): boolean => typeof fn === 'function' && (siteOf(fn)?.isNodes ?? true);
 
+function readSafely(holder: object, key: OwnKey): PropertyDescriptor | undefined {
+  try {
+    return { value: Reflect.get(holder, key), writable: true, enumerable: true, configurable: true };
+  } catch {
+    return undefined;
+  }
+}
+
+/** All that went into the choice of its members, and their values. */
+function factsOf({ kind, named, uses }: Partial, value: object): unknown[] {
+  const facts: unknown[] = types.isProxy(value) ? [] : [Object.getPrototypeOf(value), Object.isExtensible(value)];
+  if (kind === 'module' && [...uses].some((use) => use.whole)) facts.push(...Reflect.ownKeys(value));
+  for (const [key, { called, wasRead }] of named) {
+    // A namespace throws for an export that is not initialised yet.
+    const found = types.isModuleNamespaceObject(value) ? undefined : findMember(value, key);
+    if (typeof found === 'object') {
+      const { descriptor, isOwn } = found;
+      facts.push(isOwn, attributesOf(descriptor), descriptor.value, descriptor.get, descriptor.set);
+      if (called && descriptor.get && !wasRead) facts.push(foresee(value, key as string)?.value);
+    }
+    facts.push(wasRead ? readSafely(value, key)?.value : typeof found);
+  }
+  return facts;
+}
+
 export class Partials {
-  readonly #packing: Packing;
+  readonly #writer: Writer;
   readonly #open = new Map<number, Partial>();
+  /** Those that the other side keeps, for as long as this call needs no more of them than it has. */
+  readonly #inherited = new Map<number, Partial>();
 
-  constructor(packing: Packing) {
-    this.#packing = packing;
+  constructor(writer: Writer) {
+    this.#writer = writer;
   }
 
-  start(id: number, use: Use, kind: Partial['kind'] = 'object', targetId = id): void {
-    this.#open.set(id, {
-      kind,
-      id,
-      targetId,
-      uses: new Set(),
-      members: new Map(),
-      called: new Set(),
-      assigned: new Set(),
-    });
+  has(id: number): boolean {
+    return this.#open.has(id);
+  }
+
+  inherit(id: number, kept: Partials, keptId: number): void {
+    this.#inherited.set(id, kept.#open.get(keptId)!);
+  }
+
+  start(id: number, use: Use, kind: Kind = 'object', targetId = id): void {
+    const value = this.#writer.values[id] as object;
+    const wasExtensible = types.isProxy(value) || Object.isExtensible(value);
+    this.#open.set(id, { kind, id, targetId, uses: new Set(), members: new Map(), named: new Map(), wasExtensible });
     this.widen(id, use);
-  }
-
-  startModule(id: number, use: Use): void {
-    this.start(id, use, 'module');
-  }
-
-  startOpaque(id: number, targetId: number, use: Use): void {
-    this.start(id, use, 'opaque', targetId);
   }
 
   /** The object has been met again, and more of it may be needed. */
   widen(id: number, use: Use): void {
+    if (use === NOTHING) return;
+    const inherited = this.#inherited.get(id);
+    if (inherited && !inherited.uses.has(use) && !this.#reopen(id)) return this.#writer.clash(inherited.id);
     const partial = this.#open.get(id);
-    if (!partial || use === NOTHING || partial.uses.has(use)) return;
+    if (!partial || partial.uses.has(use)) return;
     partial.uses.add(use);
     if (use.whole && partial.kind === 'object') {
       this.#open.delete(id);
-      return this.#packing.later(id);
+      return this.#writer.later(id);
     }
-    this.#packing.later(id, () => {
+    this.#writer.later(id, () => {
       if (!this.#open.has(id)) return;
-      const value = this.#packing.values[id] as object;
+      const value = this.#writer.values[id] as object;
       if (use.whole && partial.kind === 'module')
         for (const key of Reflect.ownKeys(value)) this.#takeExport(partial, key, WHOLE);
       for (const [key, member] of use.members) {
@@ -97,55 +105,95 @@ export class Partials {
 
   /** The members are written last, once it is certain that the whole object is not needed. */
   finish(): void {
-    const packing = this.#packing;
-    for (const { kind, id, targetId, members, uses } of this.#open.values()) {
-      packing.holder = id;
-      const value = packing.values[id] as object;
+    const writer = this.#writer;
+    for (const partial of this.#open.values()) {
+      const { kind, id, targetId, members, uses } = partial;
+      writer.holder = id;
+      const value = writer.values[id] as object;
       const inOrder = kind === 'module' && [...uses].some((use) => use.whole);
       for (const key of inOrder ? new Set([...Reflect.ownKeys(value), ...members.keys()]) : members.keys()) {
-        if (members.has(key)) writeProperty(packing, targetId, key, members.get(key)!, NOTHING);
+        const member = members.get(key);
+        if (member?.source) {
+          writer.step('forward', targetId, 3);
+          for (const part of [key, attributesOf(member), member.source]) writer.write(part, key, NOTHING);
+        } else if (member) writeProperty(writer, targetId, key, member, NOTHING);
       }
-      if (kind !== 'opaque' && !Object.isExtensible(value)) packing.step('preventExtensions', id);
+      if (kind !== 'opaque' && !Object.isExtensible(value)) writer.step('preventExtensions', id);
+      const prototype: unknown = writer.recorder && kind === 'object' && Object.getPrototypeOf(value);
+      writer.recorder?.watch(
+        id,
+        () => factsOf(partial, value),
+        (later, laterId) =>
+          kind === 'object' &&
+          Object.getPrototypeOf(value) === prototype &&
+          Object.isExtensible(value) &&
+          later.partials.#reopen(laterId),
+      );
     }
   }
 
-  #keep(partial: Partial, key: string | symbol, descriptor: PropertyDescriptor, use: Use): void {
-    partial.members.set(key, descriptor);
-    for (const accessor of [descriptor.get, descriptor.set]) if (accessor) this.#packing.write(accessor, key);
-    if (isObject(descriptor.value) || typeof descriptor.value === 'symbol')
-      this.#packing.write(descriptor.value, key, use);
+  /** Empties the kept copy, and takes all its members again. Returns false if it cannot be emptied. */
+  #reopen(id: number): boolean {
+    const kept = this.#inherited.get(id);
+    if (!kept) return true;
+    if (kept.kind !== 'object' || !kept.wasExtensible || ![...kept.members.values()].every((each) => each.configurable))
+      return false;
+    this.#inherited.delete(id);
+    this.#writer.later(id, () => this.#writer.step('empty', id));
+    this.start(id, NOTHING);
+    for (const use of kept.uses) this.widen(id, use);
+    return true;
+  }
+
+  #name({ named }: Partial, key: OwnKey, use: Use, wasRead = false): { called: boolean; assigned: boolean } {
+    const mention = named.get(key) ?? { called: false, assigned: false, wasRead };
+    mention.called ||= use.called;
+    mention.assigned ||= use.assigned;
+    mention.wasRead ||= wasRead;
+    named.set(key, mention);
+    return mention;
+  }
+
+  #keep(partial: Partial, key: OwnKey, descriptor: PropertyDescriptor, use: Use): void {
+    const writer = this.#writer;
+    const source = descriptor.get && forwardedFrom(descriptor, key);
+    partial.members.set(key, source ? { ...descriptor, source } : descriptor);
+    if (source) return writer.write(source, key, useOfMember(key as string, use));
+    for (const accessor of [descriptor.get, descriptor.set]) if (accessor) writer.write(accessor, key);
+    if (isObject(descriptor.value) || typeof descriptor.value === 'symbol') writer.write(descriptor.value, key, use);
   }
 
   #takeMember(partial: Partial, key: string, use: Use): void {
-    const value = this.#packing.values[partial.id] as object;
+    const value = this.#writer.values[partial.id] as object;
     const found = findMember(value, key);
-    if (use.called) partial.called.add(key);
-    if (use.assigned) partial.assigned.add(key);
-    // There is no telling what a method that is put in later, or that a getter gives, does with its object.
-    const isUnknownMethod =
-      partial.called.has(key) && (partial.assigned.has(key) || (found !== 'proxy' && found?.descriptor.get));
-    if (found === 'proxy' || (isUnknownMethod && partial.kind === 'object')) return this.widen(partial.id, WHOLE);
-
+    const { called, assigned } = this.#name(partial, key, use);
+    if (found === 'proxy') return this.widen(partial.id, WHOLE);
     const { get, set, value: member } = found?.descriptor ?? {};
+    const method = called && get ? foresee(value, key) : { value: member };
+    // There is no telling what a method that is put in later, or that a getter computes, does with its object.
+    if (called && (assigned || !method) && partial.kind === 'object') return this.widen(partial.id, WHOLE);
+
     if (partial.kind === 'opaque') {
       // Node's getters and methods read live state. Those of a request only parse what has already come.
       const isRequest = lineageOf(Object.getPrototypeOf(value) as object | null).base === 'IncomingMessage';
       if ((isNodes(get) && !isRequest) || (!found?.isOwn && isNodes(member))) return;
+      this.#name(partial, key, use, true);
       const read = partial.members.get(key) ?? readSafely(value, key);
       if (read) this.#keep(partial, key, read, use);
     } else {
       if (found?.isOwn) this.#keep(partial, key, found.descriptor, use);
-      for (const accessor of [get, set]) this.widen(partial.id, receiverUse(accessor));
+      if (!partial.members.get(key)?.source)
+        for (const accessor of [get, set]) this.widen(partial.id, receiverUse(accessor));
     }
-    if (use.called) this.widen(partial.id, receiverUse(member));
+    if (use.called) this.widen(partial.id, receiverUse(method?.value));
   }
 
-  #takeExport(partial: Partial, key: string | symbol, use: Use): void {
-    const module = this.#packing.values[partial.id] as object;
+  #takeExport(partial: Partial, key: OwnKey, use: Use): void {
+    const module = this.#writer.values[partial.id] as object;
+    this.#name(partial, key, use, true);
     const read = readSafely(module, key);
     if (!read || !(key in module)) return;
-    const isProxy = types.isProxy(module);
-    const own = isProxy ? undefined : Object.getOwnPropertyDescriptor(module, key);
+    const own = types.isProxy(module) ? undefined : Object.getOwnPropertyDescriptor(module, key);
     // A getter keeps an exported variable live, but costs a read of its scope, so a function is taken as it is.
     const keepsGetter = own?.get && typeof read.value !== 'function';
     this.#keep(
@@ -155,15 +203,7 @@ export class Partials {
       use,
     );
     if (typeof key === 'string' && types.isModuleNamespaceObject(module))
-      this.#packing.variables.addExport(partial.id, key, read.value);
+      this.#writer.variables.cells.add({ id: partial.id, namespace: module, name: key, value: read.value });
     if (use.called) this.widen(partial.id, receiverUse(read.value));
-  }
-}
-
-function readSafely(holder: object, key: string | symbol): PropertyDescriptor | undefined {
-  try {
-    return { value: Reflect.get(holder, key), writable: true, enumerable: true, configurable: true };
-  } catch {
-    return undefined;
   }
 }

@@ -1,6 +1,6 @@
 import { refusalError, type Refusal } from '../pipe/stand-in.ts';
 import { NOTHING, type Use } from '../syntax/use.ts';
-import type { Packing } from './walk.ts';
+import type { Writer } from './writer.ts';
 import type { Key } from './trail.ts';
 
 export const MAKE_IT_INSIDE = 'Make it inside the block, or wrap it with remote() and await its methods.';
@@ -8,32 +8,38 @@ const RETURN_DATA = 'Return the data that you need from it instead.';
 
 /** Writes what takes the place of a value that cannot be copied. With `use`, the members that are plain data still cross. */
 export function refuse(
-  packing: Packing,
+  writer: Writer,
   value: object,
   key: Key,
   what: string,
   advice = MAKE_IT_INSIDE,
   use?: Use,
 ): void {
-  const { purpose } = packing.options;
-  if (purpose === 'error' && !packing.trail.passesFunction(packing.holder)) {
+  const { purpose } = writer.options;
+  if (purpose === 'error' && !writer.trail.passesFunction(writer.holder)) {
     // Losing a property is better than losing the error.
-    return void packing.tape.push(`[not copied: ${what}]`);
+    return void writer.tape.push(`[not copied: ${what}]`);
   }
-  writeStandIn(packing, value, key, packing.refusal(key, what, purpose === 'call' ? advice : RETURN_DATA), use);
+  writeStandIn(
+    writer,
+    value,
+    key,
+    writer.trail.refusal(purpose, writer.holder, key, what, purpose === 'call' ? advice : RETURN_DATA),
+    use,
+  );
 }
 
-export function writeStandIn(packing: Packing, value: object, key: Key, refusal: Refusal, use?: Use): void {
-  const { purpose, entry } = packing.options;
-  if (value === entry?.fn || (purpose === 'result' && !packing.trail.passesFunction(packing.holder)))
+export function writeStandIn(writer: Writer, value: object, key: Key, refusal: Refusal, use?: Use): void {
+  const { purpose, entry } = writer.options;
+  if (value === entry?.fn || (purpose === 'result' && !writer.trail.passesFunction(writer.holder)))
     throw refusalError(refusal);
   const known = use && {};
-  const id = packing.make(
+  const id = writer.make(
     value,
     key,
     'standIn',
     [refusal.message, refusal.path, typeof value === 'function', known],
     NOTHING,
   );
-  if (use) packing.partials.startOpaque(id, packing.ids.get(known)!, use);
+  if (use) writer.partials.start(id, use, 'opaque', writer.ids.get(known)!);
 }

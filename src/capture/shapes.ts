@@ -1,5 +1,6 @@
+import { areSame } from '../base/objects.ts';
 import { NEW_SHAPE } from '../pipe/tape.ts';
-import type { Packing } from './walk.ts';
+import type { TapeWriter } from './writer.ts';
 
 type Keys = (string | symbol)[];
 
@@ -11,34 +12,28 @@ interface ShapeNode {
 /** An object with more keys is a dictionary, and no other will have its shape. */
 const MOST_SHARED_KEYS = 48;
 
-function areSame(some: Keys, others: Keys | undefined): boolean {
-  if (some.length !== others?.length) return false;
-  for (let index = 0; index < some.length; index++) if (some[index] !== others[index]) return false;
-  return true;
-}
-
 /** Rows mostly have the same keys, which are then written once. */
 export class Shapes {
-  readonly #packing: Packing;
+  readonly #writer: TapeWriter;
   readonly #root: ShapeNode = {};
   #count = 0;
   #lastKeys: Keys | undefined;
   #lastNumber = 0;
   #lastBranch: Keys | undefined;
 
-  constructor(packing: Packing) {
-    this.#packing = packing;
+  constructor(writer: TapeWriter) {
+    this.#writer = writer;
   }
 
   write(keys: Keys): void {
-    const packing = this.#packing;
-    if (areSame(keys, this.#lastKeys)) return void packing.tape.push(this.#lastNumber);
+    const writer = this.#writer;
+    if (areSame(keys, this.#lastKeys)) return void writer.tape.push(this.#lastNumber);
     const node = keys.length > MOST_SHARED_KEYS ? {} : this.#find(keys);
     if (node.number === undefined) {
       node.number = this.#count++;
-      packing.tape.push(NEW_SHAPE, keys.length);
-      for (const key of keys) packing.write(key);
-    } else packing.tape.push(node.number);
+      writer.tape.push(NEW_SHAPE, keys.length);
+      for (const key of keys) writer.write(key);
+    } else writer.tape.push(node.number);
     this.#lastKeys = keys;
     this.#lastNumber = node.number;
   }

@@ -1,42 +1,41 @@
-// Functions and classes that cross as source, with the variables that they name.
-import { types } from 'node:util';
+// Functions and classes that cross as source. The variables that they name follow in variables.ts.
 import { isObject } from '../base/checks.ts';
-import { madeBy, origins } from '../base/made.ts';
-import { findScope, readPrivateFields, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
-import { fileOrHere, importMetaFor, viteImporterFor } from '../inspect/modules.ts';
-import { readArrowThis } from '../inspect/frames.ts';
-import { inspectorRefusal } from '../inspect/session.ts';
-import { Op } from '../pipe/tape.ts';
-import { sourceOf, type FreeName, type Syntax } from '../syntax/analyse.ts';
-import type { ClassSyntax } from '../syntax/classes.ts';
-import { writeFunctionProperties } from './function-properties.ts';
+import { membersOf } from '../closures/cells.ts';
+import type { Closure } from '../closures/closure.ts';
 import { findHomeClass, findHomeObject } from '../closures/homes.ts';
-import { setPrototype, writePrivateFields } from './objects.ts';
-import type { Packing } from './walk.ts';
-import { writeProperties } from './properties.ts';
-import { findPackageCell } from '../packages/variables.ts';
-import { copyWholePackage } from './reference-writer.ts';
+import { snapshotOf } from '../closures/moment.ts';
+import { siteOf } from '../closures/sites.ts';
+import { findScope, lookUp } from '../inspect/internals.ts';
+import { inspectorRefusal } from '../inspect/session.ts';
 import { referenceTo } from '../packages/references.ts';
+import { Op } from '../pipe/tape.ts';
+import type { ClassSyntax } from '../syntax/classes.ts';
+import { checkEntry } from './entry.ts';
+import { writeFunctionProperties } from './function-properties.ts';
+import { setPrototype } from './objects.ts';
+import { writeStaticFields } from './private-members.ts';
+import { writeProperties } from './properties.ts';
+import { copyWholePackage } from './reference-writer.ts';
 import { refuse } from './refuse.ts';
-import { siteOf, type Site } from '../closures/sites.ts';
 import type { Key } from './trail.ts';
-import type { Binding, CopiedFunction } from './variables.ts';
+import type { Writer } from './writer.ts';
 
-export function writeMember(packing: Packing, fn: object, key: Key, member: unknown[]): void {
-  const id = packing.make(fn, key, 'member', member);
-  packing.later(id, () => writeFunctionProperties(packing, id));
-  packing.anchor(fn);
+export function writeMember(writer: Writer, fn: object, key: Key, member: unknown[]): void {
+  const id = writer.make(fn, key, 'member', member);
+  writer.later(id, () => writeFunctionProperties(writer, id));
+  writer.anchor(fn);
 }
 
-function lookUp(scopes: ScopeSnapshot[], [name, ...keys]: string[]): unknown {
-  const scope = scopes[findScope(scopes, name!)];
-  const start: unknown = scope ? readVariable(scope, name!) : Reflect.get(globalThis, name!);
+function readFieldKey(fn: object, [name, ...keys]: string[]): unknown {
+  const scopes = snapshotOf(fn)?.scopes ?? [];
+  const start: unknown = findScope(scopes, name!) < 0 ? Reflect.get(globalThis, name!) : lookUp(scopes, name!);
   return keys.reduce((value, key) => (isObject(value) ? Reflect.get(value, key) : undefined), start);
 }
 
-export function writeSourceFunction(packing: Packing, fn: object, key: Key, site: Site, scopes: ScopeSnapshot[]): void {
+export function writeSourceFunction(writer: Writer, closure: Closure, key: Key): void {
+  const { fn, site, usesOuterThis } = closure;
   const { syntax } = site;
-  const cannot = (what: string, advice: string): void => refuse(packing, fn, key, what, advice);
+  const cannot = (what: string, advice: string): void => refuse(writer, fn, key, what, advice);
   if (!syntax)
     return cannot('an arrow function that uses new.target or super()', 'Put what it needs in a variable first.');
   if (syntax.usesEval) {
@@ -45,23 +44,25 @@ export function writeSourceFunction(packing: Packing, fn: object, key: Key, site
       'Write (0, eval)(code), or use new Function().',
     );
   }
-  const fieldKeys = syntax.class?.fieldKeys.map((path) => path && lookUp(scopes, path)) ?? [];
+  const fieldKeys = syntax.class?.fieldKeys.map((path) => path && readFieldKey(fn, path)) ?? [];
   if (fieldKeys.some((fieldKey) => fieldKey === undefined || isObject(fieldKey))) {
     return cannot('a class with a computed field name', 'Assign that field in the constructor.');
   }
-  const usesOuterThis = syntax.kind === 'arrow' && syntax.thisUse !== undefined;
-  const receiver = usesOuterThis && !inspectorRefusal() ? readArrowThis(fn) : undefined;
-  if (usesOuterThis && !receiver)
+  const receiver = usesOuterThis && !inspectorRefusal() ? closure.receiver : undefined;
+  if (usesOuterThis && !receiver) {
+    // It may be readable another time.
+    writer.recorder?.giveUp(writer.begin(fn, key));
     return cannot('an arrow function whose `this` cannot be read', 'Write const self = this, and use self.');
+  }
 
   let homeClass: object | undefined;
   let home: object | undefined;
   if (syntax.usesSuper || syntax.foreignPrivateNames.length > 0) {
-    const near = [receiver?.value, packing.values[packing.holder]];
-    homeClass = findHomeClass(site, [...near, ...packing.variables.functions.map((copied) => copied.fn)], scopes);
-    if (homeClass && referenceTo(homeClass)) copyWholePackage(packing, site);
+    const near = [receiver?.value, writer.values[writer.holder]];
+    homeClass = findHomeClass(closure, [...near, ...writer.variables.copiedFunctions()]);
+    if (homeClass && referenceTo(homeClass)) copyWholePackage(writer, site);
     const place = homeClass && siteOf(homeClass)!.syntax!.class!.members.get(site.source);
-    if (place) return writeMember(packing, fn, key, [homeClass, ...place]);
+    if (place) return writeMember(writer, fn, key, [homeClass, ...place]);
     home = homeClass
       ? typeof receiver?.value === 'function'
         ? homeClass
@@ -75,116 +76,45 @@ export function writeSourceFunction(packing: Packing, fn: object, key: Key, site
     }
   }
 
-  const id = packing.begin(fn, key);
-  packing.trail.locate(id, site);
-  const recipeAt = packing.tape.push(Op.Make, 'function', 3 + fieldKeys.length, undefined) - 1;
-  const copied: CopiedFunction = { fn, id, site, bindings: [], recipeAt, pausable: syntax.class ? undefined : fn };
-  packing.variables.functions.push(copied);
-  if (syntax.class) listMembers(packing, copied, syntax.class);
-  packing.within(id, () => {
-    packing.write(receiver?.value, { variable: 'this' }, syntax.thisUse);
-    packing.write(syntax.foreignPrivateNames.length > 0 ? homeClass : undefined);
-    for (const fieldKey of fieldKeys) packing.write(fieldKey);
+  const id = writer.begin(fn, key);
+  writer.trail.locate(id, site);
+  const recipeAt = writer.tape.push(Op.Make, 'function', 3 + fieldKeys.length, undefined) - 1;
+  const copied = writer.variables.add(closure, id, recipeAt);
+  // Evaluating a class makes its methods, which then need no copies of their own.
+  if (syntax.class) for (const [method, place] of membersOf(fn)) writer.variables.members.set(method, [fn, ...place]);
+  writer.within(id, () => {
+    writer.write(receiver?.value, { variable: 'this' }, syntax.thisUse);
+    writer.write(syntax.foreignPrivateNames.length > 0 ? homeClass : undefined);
+    for (const fieldKey of fieldKeys) writer.write(fieldKey);
   });
-  packing.usesEnvironment ||= syntax.usesImport;
-  packing.anchor(fn);
+  writer.requires.usesEnvironment ||= syntax.usesImport;
+  writer.anchor(fn);
 
-  packing.later(id, () => {
-    if (fn === packing.options.entry?.fn) checkEntry(packing, syntax, scopes, receiver?.value);
-    for (const free of syntax.free) bind(packing, copied, free, scopes);
-    site.capturesNothing = !syntax.class && syntax.free.every(({ name }) => findScope(scopes, name) < 0);
+  writer.later(id, () => {
+    const { entry } = writer.options;
+    if (fn === entry?.fn && !entry.mayAssign) checkEntry(writer, closure, receiver?.value);
+    for (const free of syntax.free) writer.variables.bind(copied, free);
     if (syntax.usesSuper) {
-      packing.step('home', id, 1);
-      packing.write(Object.getPrototypeOf(home));
+      writer.step('home', id, 1);
+      writer.write(Object.getPrototypeOf(home));
+      writer.recorder?.watch(id, () => [Object.getPrototypeOf(home)]);
     }
-    if (syntax.class) writeClass(packing, copied, syntax.class);
-    writeFunctionProperties(packing, id);
+    if (syntax.class) writeClass(writer, fn, id, syntax.class);
+    writeFunctionProperties(writer, id);
   });
 }
 
-/** A loader's stand-ins for `import` work only within that loader, so they are replaced, not copied. */
-function replaceLoaderName({ name, use }: FreeName, site: Site): object | undefined {
-  if (name === '__vite_ssr_dynamic_import__') return madeBy(viteImporterFor, [fileOrHere(site.file)], () => undefined);
-  if (name === '__vite_ssr_import_meta__' && !use.members.has('env'))
-    return madeBy(importMetaFor, [fileOrHere(site.file)], {});
-  return undefined;
+function fillPrototype(writer: Writer, id: number): void {
+  const prototype = writer.values[id] as object;
+  writer.recorder?.contents(id, fillPrototype);
+  writeProperties(writer, id, prototype, Reflect.ownKeys(prototype));
 }
 
-function bind(packing: Packing, copied: CopiedFunction, free: FreeName, scopes: ScopeSnapshot[]): void {
-  const { fn, site, bindings } = copied;
-  const { name, use, assigned } = free;
-  const isOwnName = name === site.syntax!.ownName?.name;
-  const index = findScope(scopes, name);
-  const scope = scopes[index];
-  if (!scope) {
-    if (assigned) packing.globals.watch();
-    return isOwnName ? undefined : packing.globals.name(name, use);
-  }
-  const value = replaceLoaderName(free, site) ?? readVariable(scope, name);
-  // Left undeclared, it throws a ReferenceError, as it does here.
-  if (value === UNINITIALISED) return;
-  if (isOwnName && ((value === fn && !assigned) || !site.isDeclaration())) return;
-  const binding: Binding = {
-    name,
-    value,
-    assigned,
-    depth: scopes.length - 1 - index,
-    scope,
-  };
-  bindings.push(binding);
-  binding.cell = findPackageCell(packing, copied, binding);
-  if (isObject(value) || typeof value === 'symbol') packing.write(value, { variable: name }, use);
-}
-
-function checkEntry(packing: Packing, syntax: Syntax, scopes: ScopeSnapshot[], receiver: unknown): void {
-  if (packing.options.entry!.mayAssign) return;
-  const assigned = syntax.free.find((free) => free.assigned);
-  if (assigned) {
-    const advice = `Return the value instead: ${assigned.name} = await timeout(limit, () => …).`;
-    packing.fail(
-      { variable: assigned.name },
-      'which would change only in the worker',
-      advice,
-      'the block assigns to a variable outside itself',
-    );
-  }
-  packing.changed = syntax.mutations
-    .find((path) => {
-      const scope = scopes[findScope(scopes, path[0]!)];
-      let value = path[0] === 'this' ? receiver : scope && readVariable(scope, path[0]!);
-      for (let index = 1; isCopied(value) && index < path.length; index++)
-        value = Object.getOwnPropertyDescriptor(value, path[index]!)?.value;
-      return isCopied(value);
-    })
-    ?.join('.');
-}
-
-function isCopied(value: unknown): value is object {
-  if (!isObject(value) || types.isProxy(value) || referenceTo(value) || origins.has(value)) return false;
-  return !(ArrayBuffer.isView(value) && types.isSharedArrayBuffer(value.buffer));
-}
-
-/** Evaluating a class makes its methods, which then need no copies of their own. */
-function listMembers(packing: Packing, copied: CopiedFunction, { members }: ClassSyntax): void {
-  for (const holder of [Reflect.get(copied.fn, 'prototype') as object, copied.fn]) {
-    for (const key of Reflect.ownKeys(holder)) {
-      const { value, get, set } = Object.getOwnPropertyDescriptor(holder, key)!;
-      for (const method of [value, get, set]) {
-        const place = typeof method === 'function' && !types.isProxy(method) && members.get(sourceOf(method));
-        if (!place) continue;
-        packing.variables.members.set(method as object, [copied.fn, ...place]);
-        copied.pausable ??= method as object;
-      }
-    }
-  }
-}
-
-function writeClass(packing: Packing, { fn, id }: CopiedFunction, { staticPrivateFields }: ClassSyntax): void {
-  if (staticPrivateFields.length > 0) writePrivateFields(packing, id, fn, readPrivateFields(fn));
-  const prototype = Reflect.get(fn, 'prototype') as object;
-  packing.write(prototype, 'prototype');
-  const prototypeId = packing.ids.get(prototype)!;
-  const parent = Object.getPrototypeOf(prototype) as object | null;
-  setPrototype(packing, prototypeId, parent);
-  packing.later(prototypeId, () => writeProperties(packing, prototypeId, prototype, Reflect.ownKeys(prototype)));
+function writeClass(writer: Writer, type: object, id: number, { staticPrivateFields }: ClassSyntax): void {
+  if (staticPrivateFields.length > 0) writeStaticFields(writer, id, type);
+  const prototype = Reflect.get(type, 'prototype') as object;
+  writer.write(prototype, 'prototype');
+  const prototypeId = writer.ids.get(prototype)!;
+  setPrototype(writer, prototypeId, Object.getPrototypeOf(prototype) as object | null);
+  writer.later(prototypeId, () => fillPrototype(writer, prototypeId));
 }

@@ -2,7 +2,7 @@ import { basename } from 'node:path';
 import type { Refusal } from '../pipe/stand-in.ts';
 
 /** How a value was reached from its holder: by a property, as a variable, or by no name of the user's. */
-export type Key = PropertyKey | { variable: string } | undefined;
+export type Key = PropertyKey | { variable: string; shown?: string } | undefined;
 
 /** `'call'` travels to a worker; the others travel back. */
 export type Purpose = 'call' | 'result' | 'error';
@@ -10,6 +10,8 @@ export type Purpose = 'call' | 'result' | 'error';
 export const NO_HOLDER = -1;
 
 const MOST_SHOWN = 24;
+/** What an object and a function cost, against one more entry on the tape. */
+const Cost = { Object: 8, Function: 2000 } as const;
 
 const OPENINGS: Record<Purpose, string> = {
   call: 'the block uses a value that cannot be copied to a worker',
@@ -27,6 +29,7 @@ function spell(key: Key, isFirst: boolean): string {
 export class Trail {
   readonly #holders: number[] = [];
   readonly #keys: Key[] = [];
+  #costs: Map<number, number> | undefined;
   #places: Map<number, { file: string; line: number }> | undefined;
 
   add(holder: number, key: Key): void {
@@ -46,14 +49,31 @@ export class Trail {
     return false;
   }
 
-  refusal(
-    purpose: Purpose,
-    holder: number,
-    key: Key,
-    what: string,
-    advice: string,
-    opening = OPENINGS[purpose],
-  ): Refusal {
+  charge(id: number, entries: number): void {
+    (this.#costs ??= new Map()).set(id, (this.#costs.get(id) ?? 0) + entries);
+  }
+
+  /** The first value on the way to `id`. */
+  rootOf(id: number): number {
+    while (id !== NO_HOLDER && this.#holders[id] !== NO_HOLDER) id = this.#holders[id]!;
+    return id;
+  }
+
+  /** The value, as deep as can be, through which most of the work came. */
+  costliest(): number {
+    const costs = Float64Array.from(this.#holders, (_, id) => (this.#places?.has(id) ? Cost.Function : Cost.Object));
+    for (const [id, cost] of this.#costs ?? []) costs[id]! += cost;
+    let total = 0;
+    // A holder always has a lower id than what it holds.
+    for (let id = costs.length - 1; id >= 0; id--) {
+      if (this.#holders[id] === NO_HOLDER) total += costs[id]!;
+      else costs[this.#holders[id]!]! += costs[id]!;
+    }
+    return costs.findLastIndex((cost) => cost > total / 2);
+  }
+
+  /** `shown` also says where the functions on the way were written. */
+  describe(holder: number, key?: Key): { path: string; shown: string } {
     const links: { key: Key; id: number }[] = [{ key, id: NO_HOLDER }];
     let id = holder;
     for (; id !== NO_HOLDER && links.length < MOST_SHOWN; id = this.#holders[id]!) {
@@ -64,9 +84,37 @@ export class Trail {
     for (const link of links) {
       if (link.key === undefined) continue;
       const place = this.#places?.get(link.id);
-      shown += spell(link.key, shown === '') + (place?.file ? ` (${basename(place.file)}:${place.line + 1})` : '');
+      const key = typeof link.key === 'object' && link.key.shown ? { variable: link.key.shown } : link.key;
+      shown += spell(key, shown === '') + (place?.file ? ` (${basename(place.file)}:${place.line + 1})` : '');
       path += spell(link.key, path === '');
     }
+    return { path, shown };
+  }
+
+  /** A key, for another trail, that stands for the whole way to `id` on this one. It is spelled out only if it is needed. */
+  keyFor(id: number): Key {
+    const holder = this.#holders[id]!;
+    if (holder === NO_HOLDER || (this.#holders[holder] === NO_HOLDER && !this.#keys[holder])) return this.#keys[id];
+    const describe = (): { path: string; shown: string } => this.describe(holder, this.#keys[id]);
+    return {
+      get variable() {
+        return describe().path;
+      },
+      get shown() {
+        return describe().shown;
+      },
+    };
+  }
+
+  refusal(
+    purpose: Purpose,
+    holder: number,
+    key: Key,
+    what: string,
+    advice: string,
+    opening = OPENINGS[purpose],
+  ): Refusal {
+    const { path, shown } = this.describe(holder, key);
     const fromBlock = purpose === 'call' && !path.startsWith('arguments');
     const way = fromBlock ? ['block', shown].filter(Boolean).join(' → ') : shown;
     return { path: path || 'block', message: `${opening}\n  ${way}, ${what}\n${advice}` };

@@ -1,157 +1,138 @@
-// Each copied function gets variables of its own, except where one is assigned to and others see it too. Those share a cell.
-import { findScope, readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
-import { assignVariable } from '../inspect/frames.ts';
+// Each copied function gets variables of its own, except where one is assigned to and others see it too: see shared-cells.ts.
+import { isObject } from '../base/checks.ts';
+import { madeBy } from '../base/made.ts';
+import type { Closure } from '../closures/closure.ts';
+import type { Site } from '../closures/sites.ts';
+import type { Variable } from '../closures/variable.ts';
+import { UNINITIALISED } from '../inspect/internals.ts';
+import { fileOrHere, importMetaFor, viteImporterFor } from '../inspect/modules.ts';
+import { locatorFor } from '../packages/locators.ts';
+import { findLoadedSharer } from '../packages/variables.ts';
 import { Op } from '../pipe/tape.ts';
-import { NOTHING } from '../syntax/use.ts';
-import type { Packing } from './walk.ts';
-import { findSharers, type Slot } from '../closures/sharing.ts';
-import { readFunction, type Site } from '../closures/sites.ts';
-
-export interface Binding {
-  name: string;
-  value: unknown;
-  assigned: boolean;
-  /** Its scope's place, counted inwards from 0. */
-  depth: number;
-  scope: ScopeSnapshot;
-  cell?: object | undefined;
-}
+import type { FreeName } from '../syntax/analyse.ts';
+import { NOTHING, type Use } from '../syntax/use.ts';
+import { copyWholePackage } from './reference-writer.ts';
+import { SharedCells, type Binding } from './shared-cells.ts';
+import type { Writer } from './writer.ts';
 
 export interface CopiedFunction {
-  fn: object;
+  closure: Closure;
   id: number;
-  site: Site;
   bindings: Binding[];
   /** Where its recipe stands on the tape. */
   recipeAt: number;
-  /** A function with the same scopes that can be paused: itself, or a method of a class. */
-  pausable: object | undefined;
 }
 
-interface Candidate extends Slot {
-  name: string;
-  id: number;
-  share(cell: object): void;
+/** A loader's stand-ins for `import` work only within that loader, so they are replaced, not copied. */
+function replaceLoaderName({ name, use }: FreeName, site: Site): object | undefined {
+  if (name === '__vite_ssr_dynamic_import__') return madeBy(viteImporterFor, [fileOrHere(site.file)], () => undefined);
+  if (name === '__vite_ssr_import_meta__' && !use.members.has('env'))
+    return madeBy(importMetaFor, [fileOrHere(site.file)], {});
+  return undefined;
 }
 
-const isInModule = ({ scope }: Binding): boolean => scope.description === 'Module';
-
-export function slotOf(
-  { fn, site, pausable }: Pick<CopiedFunction, 'fn' | 'site' | 'pausable'>,
-  binding: Binding,
-): Slot {
-  const { name, depth, assigned } = binding;
-  return {
-    ...(isInModule(binding)
-      ? { holder: site.script, place: name, scope: undefined }
-      : { holder: fn, place: depth, scope: binding.scope }),
-    assigned,
-    read() {
-      const { scopes } = readFunction(fn)!;
-      return readVariable(scopes[findScope(scopes, name)]!, name);
-    },
-    assign: (value) => pausable !== undefined && assignVariable(pausable, name, depth, value),
-  };
+/** Gives the kept copy of a variable the value that it has now. A copy that was declared a constant cannot take it. */
+function reassign(writer: Writer, id: number, { variable, cell, isAssignable }: Binding, use: Use): boolean {
+  variable.hasChanged = true;
+  if (!(cell ?? isAssignable) || variable.value === UNINITIALISED) return false;
+  writer.tape.push(Op.Step, 'assign', 2);
+  if (cell) writer.write(cell);
+  else writer.make({}, undefined, 'variableOf', [writer.values[id], variable.name]);
+  writer.write(variable.value, { variable: variable.name }, use);
+  return true;
 }
 
 export class Variables {
-  readonly functions: CopiedFunction[] = [];
   /** Getters and setters, which may come back in a result although other functions may not. */
   readonly accessors = new Set<object>();
   /** The methods that came into being with a copied class. */
   readonly members = new Map<object, [type: object, ...place: unknown[]]>();
-  /** The cells that stand for variables of loaded packages, by witness and name. */
-  readonly packageCells = new Map<string, object>();
-  readonly #exports: { id: number; name: string; value: unknown }[] = [];
-  readonly #packing: Packing;
+  readonly cells: SharedCells;
+  readonly #functions: CopiedFunction[] = [];
+  /** The cells that stand for variables of loaded packages. */
+  readonly #packageCells = new Map<string, object>();
+  readonly #writer: Writer;
 
-  constructor(packing: Packing) {
-    this.#packing = packing;
+  constructor(writer: Writer) {
+    this.#writer = writer;
+    this.cells = new SharedCells(writer, writer.options.kept?.variables.cells);
   }
 
-  addExport(id: number, name: string, value: unknown): void {
-    this.#exports.push({ id, name, value });
+  add(closure: Closure, id: number, recipeAt: number): CopiedFunction {
+    const copied = { closure, id, bindings: [], recipeAt };
+    this.#functions.push(copied);
+    return copied;
+  }
+
+  /** The kept ones too. */
+  copiedFunctions(): object[] {
+    const kept = this.#writer.options.kept?.variables.copiedFunctions() ?? [];
+    return [...this.#functions.map(({ closure }) => closure.fn), ...kept];
+  }
+
+  /** Writes what one of a function's free names stands for. */
+  bind({ closure, id, bindings }: CopiedFunction, free: FreeName): void {
+    const writer = this.#writer;
+    const { fn, site } = closure;
+    const { name, use, assigned } = free;
+    const isOwnName = name === site.syntax!.ownName?.name;
+    const variable = closure.variables.get(name);
+    if (!variable) {
+      if (assigned) writer.globals.watch();
+      return isOwnName ? undefined : writer.globals.name(name, use);
+    }
+    const value = replaceLoaderName(free, site) ?? variable.value;
+    const recorder = variable.isConstant ? undefined : writer.recorder;
+    // Left undeclared, an uninitialised one throws a ReferenceError, as it does here.
+    if (value === UNINITIALISED || (isOwnName && ((value === fn && !assigned) || !site.isDeclaration())))
+      return recorder?.watch(id, () => [variable.value]);
+
+    const binding: Binding = { closure, id, variable, value, assigned, isAssignable: assigned || variable.hasChanged };
+    bindings.push(binding);
+    binding.cell = this.#findPackageCell(closure, variable);
+    if (!binding.cell && !variable.isConstant) this.cells.add(binding);
+    recorder?.watch(
+      id,
+      () => [variable.value],
+      (later, laterId) => reassign(later, laterId, binding, use),
+    );
+    if (isObject(value) || typeof value === 'symbol') writer.write(value, { variable: name }, use);
   }
 
   finish(): void {
-    const packing = this.#packing;
-    if (this.functions.some(({ bindings }) => bindings.some(({ assigned }) => assigned))) this.#findCells();
-    for (const { id, site, bindings, recipeAt } of this.functions) {
-      const shared = bindings.filter(({ cell }) => cell).map(({ name }) => name);
-      const names = bindings.map(({ name }) => name);
-      packing.tape[recipeAt] = site.recipe(names, shared.length > 0 ? new Set(shared) : undefined);
+    const writer = this.#writer;
+    this.cells.finish();
+    for (const { id, closure, bindings, recipeAt } of this.#functions) {
+      const variables: string[] = [];
+      let cells: Set<string> | undefined;
+      let changing: Set<string> | undefined;
+      for (const { variable, cell, isAssignable } of bindings) {
+        variables.push(variable.name);
+        if (cell) (cells ??= new Set()).add(variable.name);
+        else if (isAssignable) (changing ??= new Set()).add(variable.name);
+      }
+      writer.tape[recipeAt] = closure.site.recipe({ variables, cells, changing });
       if (bindings.length === 0) continue;
-      packing.holder = id;
-      packing.step('variables', id, bindings.length);
-      for (const { name, value, cell } of bindings) packing.write(cell ?? value, { variable: name }, NOTHING);
+      writer.holder = id;
+      writer.step('variables', id, bindings.length);
+      for (const { variable, value, cell } of bindings)
+        writer.write(cell ?? value, { variable: variable.name }, NOTHING);
     }
   }
 
-  /** Only slots that hold the same value can be one variable, and outside modules only those of one declaration. */
-  #groups(): Iterable<[value: unknown, Candidate[]]> {
-    const groups = new Map<string, Map<unknown, [unknown, Candidate[]]>>();
-    const add = (place: string, value: unknown, candidate: Candidate): void => {
-      if (!groups.has(place)) groups.set(place, new Map());
-      const byValue = groups.get(place)!;
-      const key = Object.is(value, -0) ? this : value;
-      if (!byValue.has(key)) byValue.set(key, [value, []]);
-      byValue.get(key)![1].push(candidate);
-    };
-    for (const copied of this.functions) {
-      for (const binding of copied.bindings) {
-        if (binding.cell) continue;
-        const place = isInModule(binding) ? '' : `${copied.site.script.id}:${binding.depth}:${binding.name}`;
-        add(place, binding.value, {
-          ...slotOf(copied, binding),
-          id: copied.id,
-          name: binding.name,
-          share: (cell) => (binding.cell = cell),
-        });
-      }
+  /** Gives the cell that stands for the variable, if the loaded package uses it too. */
+  #findPackageCell(closure: Closure, variable: Variable): object | undefined {
+    const writer = this.#writer;
+    if (writer.options.purpose !== 'call') return undefined;
+    const sharer = findLoadedSharer(closure, variable, writer.copiedPackages);
+    if (sharer === 'unknown') copyWholePackage(writer, closure.site);
+    if (typeof sharer === 'string') return undefined;
+    const { name, value } = variable;
+    const key = `${locatorFor(sharer, writer.copiedPackages)}:${name}`;
+    if (!this.#packageCells.has(key)) {
+      this.#packageCells.set(key, {});
+      writer.make(this.#packageCells.get(key), { variable: name }, 'packageCell', [sharer, name, value]);
     }
-    for (const { id, name, value } of this.#exports) {
-      const holder = this.#packing.values[id] as object;
-      const share = (cell: object): void => {
-        this.#packing.step('liveExport', id, 2);
-        this.#packing.write(name);
-        this.#packing.write(cell);
-      };
-      add('', value, {
-        id,
-        holder,
-        name,
-        place: name,
-        scope: undefined,
-        assigned: false,
-        read: () => Reflect.get(holder, name),
-        assign: () => false,
-        share,
-      });
-    }
-    return [...groups.values()].flatMap((byValue) => [...byValue.values()]);
-  }
-
-  #findCells(): void {
-    const packing = this.#packing;
-    for (const [value, slots] of this.#groups()) {
-      const writer = slots.find(({ assigned }) => assigned);
-      if (!writer || slots.length === 1) continue;
-      packing.holder = writer.id;
-      const groups =
-        findSharers(slots, value) ??
-        packing.fail(
-          { variable: writer.name },
-          'a variable that is assigned to, and that other functions may or may not share',
-          'Keep the value in an object, such as state.count, or make these functions inside the block.',
-        );
-      for (const sharers of groups) {
-        if (sharers.length === 1 || !sharers.some(({ assigned }) => assigned)) continue;
-        const cell = {};
-        packing.begin(cell, undefined);
-        packing.tape.push(Op.Make, 'cell', 1);
-        packing.write(value, undefined, NOTHING);
-        for (const sharer of sharers) sharer.share(cell);
-      }
-    }
+    return this.#packageCells.get(key);
   }
 }

@@ -1,86 +1,90 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { origins } from '../base/made.ts';
+import { locatorFor } from '../packages/locators.ts';
+import { searchLoadedPackages, searchOwners } from '../packages/owners.ts';
+import type { Package } from '../packages/packages.ts';
+import { referencesVersion } from '../packages/references.ts';
 import { Ledger } from '../pipe/ledger.ts';
-import { refusalError, type Refusal } from '../pipe/stand-in.ts';
+import { refusalError } from '../pipe/stand-in.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
 import { WHOLE, type Use } from '../syntax/use.ts';
 import { Buffers } from './buffers.ts';
 import { writeFunction } from './functions.ts';
 import { Globals } from './globals.ts';
 import { checkSize, MOST_NESTING } from './limits.ts';
-import { writeObject, writeSymbol } from './objects.ts';
+import { writeObject } from './objects.ts';
 import { Partials } from './partials.ts';
 import { fillObject } from './properties.ts';
-import { writeReference } from './reference-writer.ts';
+import { notePackage, writeReference } from './reference-writer.ts';
 import { Shapes } from './shapes.ts';
 import { writeSpecial } from './specials.ts';
-import { NO_HOLDER, Trail, type Key, type Purpose } from './trail.ts';
+import { isUniversal, writeSymbol } from './symbols.ts';
+import { NO_HOLDER, Trail, type Key } from './trail.ts';
+import { Urls } from './urls.ts';
 import { Variables } from './variables.ts';
-
-export interface PackOptions {
-  purpose: Purpose;
-  /** What the other side already has. */
-  known?: Ledger | undefined;
-  /** Whether the other side is in this process. */
-  sharesMemory: boolean;
-  /** This thread will be blocked while the other side works. */
-  blocking?: boolean;
-  /** The function to be run, and whether it may assign to the variables around it. */
-  entry?: { fn: object; mayAssign: boolean } | undefined;
-}
-
-/** What earlier attempts at the same snapshot have learnt. */
-export interface Lessons {
-  /** The folders of packages whose code is copied as the application's is. */
-  copiedPackages: Set<string>;
-  /** Slices of one of Node's buffer pools overlap, so they must keep sharing it. */
-  wholePools: boolean;
-  urlsOfParams?: Map<object, URL>;
-}
-
-/** Thrown to start the snapshot again, when something has been learnt that changes what is already written. */
-export const RESTART = Symbol('restart');
+import { WeakEntries } from './weak-entries.ts';
+import type { PackOptions, Recorder, Requirements, Writer } from './writer.ts';
 
 const LONG_STRING = 512;
+/** A task that writes fewer entries is not worth a line in the trail's account. */
+const NOTABLE_COST = 64;
 
-/** One attempt at a snapshot: walks the values breadth first, and writes them on a tape. */
-export class Packing {
+/** Each is made when it is first needed. */
+interface Parts {
+  buffers?: Buffers;
+  globals?: Globals;
+  partials?: Partials;
+  shapes?: Shapes;
+  urls?: Urls;
+  variables?: Variables;
+  weakEntries?: WeakEntries;
+}
+
+/** Goes through values breadth first, and writes them on a tape. */
+export class Walk implements Writer {
   readonly options: PackOptions;
-  readonly lessons: Lessons;
+  readonly copiedPackages: Set<string>;
+  readonly requires: Requirements;
   readonly tape: Tape = [];
   readonly ledger: Ledger;
   readonly trail = new Trail();
   readonly ids = new Map<unknown, number>();
   readonly values: unknown[] = [];
-  /** The id of the object whose contents are being written. */
+  recorder: Recorder | undefined;
   holder = NO_HOLDER;
   characters = 0;
-  usesEnvironment = false;
-  /** A last check, once everything has been seen. */
-  atEnd: (() => void) | undefined;
-  locators: string[] | undefined;
-  remotes: Map<number, object> | undefined;
-  /** A captured object that the block evidently changes. */
-  changed: string | undefined;
+  /** The first kept value that this call could not work with. */
+  clashedWith: number | undefined;
 
   #nesting = 0;
   /** An id stands for filling that object. */
-  readonly #tasks: (number | (() => void))[] = [];
+  #tasks: (number | (() => void))[] = [];
   #done = 0;
   #anchored: Set<unknown> | undefined;
   #longStrings: Map<number, number> | undefined;
-  #weak: Map<object, number> | undefined;
   #met: Set<object> | undefined;
-  #parts: { buffers?: Buffers; globals?: Globals; partials?: Partials; shapes?: Shapes; variables?: Variables } = {};
+  /** The values that crossed as the way to load them, and those that the other side keeps. */
+  #notCopied: Map<unknown, 'loaded' | 'kept'> | undefined;
+  #checkedAt: [version: number, copiedPackages: number];
+  readonly #parts: Parts = {};
 
-  constructor(options: PackOptions, lessons: Lessons) {
+  constructor(options: PackOptions, copiedPackages: Set<string>) {
+    const kept = options.kept?.requires;
     this.options = options;
-    this.lessons = lessons;
+    this.copiedPackages = copiedPackages;
     this.ledger = new Ledger(options.known);
+    this.#checkedAt = [referencesVersion(), copiedPackages.size];
+    this.requires = {
+      usesEnvironment: kept?.usesEnvironment ?? false,
+      locators: undefined,
+      remotes: kept?.remotes && new Map(kept.remotes),
+      changed: undefined,
+    };
   }
 
   get buffers(): Buffers {
-    return (this.#parts.buffers ??= new Buffers(this));
+    return (this.#parts.buffers ??= new Buffers(this, this.options.kept?.buffers));
   }
 
   get globals(): Globals {
@@ -95,11 +99,18 @@ export class Packing {
     return (this.#parts.shapes ??= new Shapes(this));
   }
 
+  get urls(): Urls {
+    return (this.#parts.urls ??= new Urls(this));
+  }
+
   get variables(): Variables {
     return (this.#parts.variables ??= new Variables(this));
   }
 
-  /** Writes one value: a primitive, or a shell whose contents follow later, as far as `use` reaches. */
+  get weakEntries(): WeakEntries {
+    return (this.#parts.weakEntries ??= new WeakEntries(this));
+  }
+
   write(value: unknown, key?: Key, use: Use = WHOLE): void {
     if (typeof value === 'number') {
       if (looksLikeOp(value)) this.tape.push(Op.Number);
@@ -112,16 +123,14 @@ export class Packing {
     else this.tape.push(value);
   }
 
-  /** Gives `value` the next id. The caller then writes its shell. */
   begin(value: unknown, key: Key): number {
     const id = this.values.push(value) - 1;
     this.ids.set(value, id);
     this.trail.add(this.holder, key);
-    if ((id & 0x3fff) === 0x3fff) checkSize(this, key, 0);
+    if ((id & 0xfff) === 0xfff) this.checkLimits(key, 0);
     return id;
   }
 
-  /** Writes a shell that the other side makes from `parts`, which are themselves still empty shells at that moment. */
   make(value: unknown, key: Key, maker: string, parts: unknown[], use?: Use): number {
     const id = this.begin(value, key);
     this.tape.push(Op.Make, maker, parts.length);
@@ -131,7 +140,6 @@ export class Packing {
     return id;
   }
 
-  /** Writes what a shell needs. Only chains of prototypes, proxies and bound functions nest like this. */
   within(id: number, write: () => void): void {
     if (++this.#nesting > MOST_NESTING) {
       this.fail(
@@ -147,12 +155,10 @@ export class Packing {
     this.#nesting--;
   }
 
-  /** Starts a step that acts on the object `id`. The caller writes `count` more arguments. */
   step(name: string, id: number, count = 0): void {
     this.tape.push(Op.Step, name, count + 1, Op.Seen, id);
   }
 
-  /** Runs `task` between records, where it may write records of its own. Without one, the object is filled. */
   later(id: number, task?: () => void): void {
     if (!task) return void this.#tasks.push(id);
     this.#tasks.push(() => {
@@ -161,7 +167,6 @@ export class Packing {
     });
   }
 
-  /** Enters a value that has been written in the ledger, so that it keeps its identity when it comes back. */
   anchor(value: unknown): void {
     const id = this.ids.get(value);
     if (id === undefined || this.options.purpose !== 'call' || (this.#anchored ??= new Set()).has(value)) return;
@@ -173,60 +178,129 @@ export class Packing {
     });
   }
 
-  /** What a weak collection holds for any object on the tape will be written too. */
-  followWeak(collection: object): void {
-    if (!(this.#weak ??= new Map()).has(collection)) this.#weak.set(collection, 0);
-  }
-
-  /** For work that is done once for each package or prototype. Returns whether this one is new to the snapshot. */
   meet(subject: object): boolean {
     if ((this.#met ??= new Set()).has(subject)) return false;
     this.#met.add(subject);
     return true;
   }
 
-  refusal(key: Key, what: string, advice: string, opening?: string): Refusal {
-    return this.trail.refusal(this.options.purpose, this.holder, key, what, advice, opening);
+  met(owner: Package): void {
+    if (this.meet(owner)) notePackage(this, owner);
+  }
+
+  checkTime(): void {
+    const { deadline } = this.options;
+    if (deadline?.expired) throw deadline.timeoutError({ phase: 'waiting' });
+  }
+
+  checkLimits(key: Key, coming: number): void {
+    this.checkTime();
+    checkSize(this, key, coming);
   }
 
   fail(key: Key, what: string, advice: string, opening?: string): never {
-    throw refusalError(this.refusal(key, what, advice, opening));
+    throw refusalError(this.trail.refusal(this.options.purpose, this.holder, key, what, advice, opening));
   }
 
-  /** Writes all that has been put off. Returns the buffers that can be moved along with the tape. */
-  finish(): ArrayBuffer[] {
-    for (const collection of this.ledger.weak) this.followWeak(collection);
+  clash(keptId: number): void {
+    this.clashedWith ??= keptId;
+  }
+
+  /** Writes all that has been put off. */
+  finish(): void {
+    const { kept } = this.options;
+    const parts = this.#parts;
+    for (const collection of this.ledger.weak) this.weakEntries.follow(collection);
+    if (kept) {
+      this.globals.repeat(kept.globals);
+      for (const collection of kept.weakEntries.followed) this.weakEntries.follow(collection);
+    }
     do this.#runTasks();
-    while (this.#writeWeakEntries());
-    this.atEnd?.();
-    this.#parts.partials?.finish();
-    this.#parts.variables?.finish();
+    while (parts.weakEntries?.write());
+    parts.partials?.finish();
+    parts.variables?.finish();
     this.#runTasks();
-    return this.#parts.buffers?.finish() ?? [];
+    parts.weakEntries?.finish();
+    parts.urls?.finish();
+    parts.buffers?.checkOverlaps();
+    this.#tasks = [];
+  }
+
+  /** Takes the bytes of its buffers, which may move them. Returns the buffers that can be moved along with the tape. */
+  takeBuffers(): ArrayBuffer[] {
+    return this.#parts.buffers?.take() ?? [];
+  }
+
+  /**
+   * A plain object does not tell who made it. So one that has been copied may turn out to be a package's, when that package
+   * is first searched; and a package that was to be loaded may turn out to need copying.
+   */
+  isOutdated(copiedPackages = this.copiedPackages): boolean {
+    if (this.#checkedAt[0] === referencesVersion() && this.#checkedAt[1] === copiedPackages.size) return false;
+    const isOutdated = this.values.some((value) => {
+      const way = this.#notCopied?.get(value);
+      if (way === 'kept' || typeof value === 'string') return false;
+      return (way === 'loaded') !== (locatorFor(value as object, copiedPackages) !== undefined);
+    });
+    if (!isOutdated && copiedPackages === this.copiedPackages)
+      this.#checkedAt = [referencesVersion(), copiedPackages.size];
+    return isOutdated;
   }
 
   #runTasks(): void {
+    const { tape } = this;
     while (this.#done < this.#tasks.length) {
       const task = this.#tasks[this.#done++]!;
+      const before = tape.length;
       if (typeof task === 'number') fillObject(this, (this.holder = task));
       else task();
+      if (tape.length - before > NOTABLE_COST) this.trail.charge(this.holder, tape.length - before);
+      if ((this.#done & 0xfff) === 0) this.checkTime();
     }
   }
 
   #writeIdentity(value: object | symbol, key: Key, use: Use): void {
-    const id = this.ids.get(value);
-    if (id !== undefined) {
-      this.tape.push(Op.Seen, id);
-      if (value === globalThis) this.globals.reach(use);
-      return this.#parts.partials?.widen(id, use);
-    }
+    let id = this.ids.get(value);
+    if (id !== undefined) this.tape.push(Op.Seen, id);
+    else if ((id = this.#writeKept(value, key)) === undefined) return this.#writeNew(value, key, use);
+    if (value === globalThis) this.globals.reach(use);
+    this.#parts.partials?.widen(id, use);
+  }
+
+  #writeKept(value: object | symbol, key: Key): number | undefined {
+    const { kept } = this.options;
+    const keptId = kept?.ids.get(value);
+    if (keptId === undefined) return undefined;
+    const id = this.begin(value, key);
+    this.tape.push(Op.Kept, keptId);
+    (this.#notCopied ??= new Map()).set(value, 'kept');
+    if (kept!.partials.has(keptId)) this.partials.inherit(id, kept!.partials, keptId);
+    if (value === this.options.entry?.fn) this.requires.changed = kept!.requires.changed;
+    return id;
+  }
+
+  #writeNew(value: object | symbol, key: Key, use: Use): void {
     const place = this.options.known?.placeOf(value);
     if (place !== undefined) return void this.tape.push(Op.Known, place);
-    if (writeReference(this, value, key, use)) return;
+    if (this.#writeLoaded(value, key, use)) return;
+    if (typeof value !== 'symbol' && (origins.has(value) || types.isProxy(value)))
+      return writeSpecial(this, value, key, use);
+    const version = referencesVersion();
+    if (typeof value !== 'symbol') searchOwners(this, value);
+    else if (this.options.purpose !== 'call' && !isUniversal(value)) searchLoadedPackages(this);
+    if (version !== referencesVersion() && this.#writeLoaded(value, key, use)) return;
     if (typeof value === 'symbol') return writeSymbol(this, value, key);
-    if (writeSpecial(this, value, key, use)) return;
-    if (typeof value === 'function') writeFunction(this, value, key);
-    else writeObject(this, value, key, use);
+    if (typeof value !== 'function') return writeObject(this, value, key, use);
+    this.checkTime();
+    writeFunction(this, value, key);
+  }
+
+  #writeLoaded(value: object | symbol, key: Key, use: Use): boolean {
+    const locator = locatorFor(value, this.copiedPackages);
+    if (!locator) return false;
+    (this.#notCopied ??= new Map()).set(value, 'loaded');
+    writeReference(this, value, key, use, locator);
+    return true;
   }
 
   /** Rows often repeat one long string. Hashing would be slow, so only the last string of each length is remembered. */
@@ -236,27 +310,7 @@ export class Packing {
     this.#longStrings.set(value.length, this.values.push(value) - 1);
     this.trail.add(this.holder, key);
     this.characters += value.length;
-    if (this.characters > 2 ** 24) checkSize(this, key, 0);
+    if (this.characters > 2 ** 24) this.checkLimits(key, 0);
     this.tape.push(Op.Raw, value);
-  }
-
-  /** A weak collection cannot be listed, and need not be: only an entry whose key has crossed can ever be read. */
-  #writeWeakEntries(): boolean {
-    const before = this.tape.length;
-    for (const [collection, checked] of this.#weak ?? []) {
-      const isMap = types.isWeakMap(collection);
-      const { has } = isMap ? WeakMap.prototype : WeakSet.prototype;
-      const count = this.values.length;
-      this.#weak!.set(collection, count);
-      for (let id = checked; id < count; id++) {
-        const key = this.values[id] as object;
-        if (!has.call(collection, key)) continue;
-        this.holder = id;
-        this.step('weakEntry', id, 2);
-        this.write(collection);
-        this.write(isMap ? WeakMap.prototype.get.call(collection, key) : undefined);
-      }
-    }
-    return this.tape.length > before;
   }
 }

@@ -1,14 +1,11 @@
 // A function that uses `super` or a private name means something only within the class or object that it was written in.
 import { types } from 'node:util';
-import { isObject } from '../base/checks.ts';
-import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
+import { chainOf, constructorOf } from '../base/objects.ts';
+import { readVariable } from '../inspect/internals.ts';
 import { sourceOf } from '../syntax/analyse.ts';
-import { constructorOf } from '../packages/lineage.ts';
+import type { Closure } from './closure.ts';
+import { snapshotOf } from './moment.ts';
 import { siteOf, type Site } from './sites.ts';
-
-function* chainOf(value: unknown): Generator<object> {
-  for (let link = value; isObject(link) && !types.isProxy(link); link = Object.getPrototypeOf(link)) yield link;
-}
 
 function encloses(outer: unknown, site: Site): outer is object {
   if (typeof outer !== 'function' || types.isProxy(outer) || !sourceOf(outer).includes(site.source)) return false;
@@ -16,14 +13,16 @@ function encloses(outer: unknown, site: Site): outer is object {
 }
 
 /** Looks among the classes of `near`, and then among the function's variables. */
-export function findHomeClass(site: Site, near: unknown[], scopes: ScopeSnapshot[]): object | undefined {
+export function findHomeClass({ fn, site }: Closure, near: unknown[]): object | undefined {
   const isHome = (type: unknown): type is object => {
     const syntax = encloses(type, site) && sourceOf(type) !== site.source ? siteOf(type)!.syntax?.class : undefined;
     return syntax !== undefined && site.syntax!.foreignPrivateNames.every((name) => syntax.privateNames.has(name));
   };
   const classes = near.flatMap((value) => [...chainOf(value)]).map((link) => constructorOf(link) ?? link);
   const variables = (): unknown[] =>
-    scopes.flatMap((scope) => Object.keys(scope.object).map((name) => readVariable(scope, name)));
+    (snapshotOf(fn)?.scopes ?? []).flatMap((scope) =>
+      Object.keys(scope.object).map((name) => readVariable(scope, name)),
+    );
   return classes.find(isHome) ?? variables().find(isHome);
 }
 

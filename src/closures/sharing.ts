@@ -2,18 +2,32 @@
 // the same. For the rest, a marker is put in the variable through one closure and looked for through the others. Nothing
 // else runs before the old value is back.
 import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
+import type { Closure } from './closure.ts';
+import { Scope, type Variable } from './variable.ts';
 
 /** One function's view of a variable, or one export of a namespace. */
 export interface Slot {
-  /** With `place`, names a view whose answer never changes: a function and a scope's depth, or a module and a name. */
+  /** With `place`, names a view whose answer never changes: a scope and a name, or a function and a scope's depth. */
   holder: object;
   place: string | number;
   /** Left out for a module's variable, which other modules see from scopes of their own. */
-  scope: ScopeSnapshot | undefined;
+  readScope: (() => ScopeSnapshot) | undefined;
   assigned: boolean;
   read(): unknown;
   /** Returns whether it could. */
   assign(value: unknown): boolean;
+}
+
+export function slotOf({ fn }: Closure, variable: Variable, assigned: boolean): Slot {
+  const { scope, name, depth, isInModule } = variable;
+  return {
+    holder: scope ?? fn,
+    place: scope ? name : depth,
+    readScope: isInModule ? undefined : () => variable.readScope(),
+    assigned,
+    read: () => variable.peek(),
+    assign: (value) => variable.assign(value),
+  };
 }
 
 interface Token {
@@ -64,9 +78,9 @@ function test(slots: Slot[], value: unknown): boolean {
   };
   try {
     const unmarked = slots.filter((slot) => slot.assigned && !look(slot) && !mark(slot));
-    for (const slot of slots) if (!slot.assigned && !look(slot) && (slot.scope || unmarked.length > 0)) mark(slot);
+    for (const slot of slots) if (!slot.assigned && !look(slot) && (slot.readScope || unmarked.length > 0)) mark(slot);
     const unknown = slots.filter((slot) => !found.has(slot) && !look(slot));
-    if (unknown.length > 1 && unknown.some((slot) => slot.assigned || slot.scope)) return false;
+    if (unknown.length > 1 && unknown.some((slot) => slot.assigned || slot.readScope)) return false;
   } finally {
     for (const slot of marked) slot.assign(value);
   }
@@ -89,13 +103,15 @@ function isSettled(slots: Slot[]): boolean {
 export function findSharers<S extends Slot>(slots: S[], value: unknown): S[][] | undefined {
   const [first] = slots as [S];
   if (slots.every(({ holder, place }) => holder === first.holder && place === first.place)) return [slots];
+  if (slots.every(({ holder, readScope }) => readScope && holder instanceof Scope))
+    return groupBy(slots, ({ holder }) => holder);
   if (isSettled(slots)) return groupBy(slots, tokenOf);
 
-  const samples: Slot[] = [];
-  const alike = groupBy(
-    slots,
-    (slot) => samples.find(({ scope }) => mayBeSame(scope, slot.scope)) ?? (samples.push(slot), slot),
-  );
+  const samples: { scope: ScopeSnapshot | undefined }[] = [];
+  const alike = groupBy(slots, ({ readScope }) => {
+    const own = { scope: readScope?.() };
+    return samples.find(({ scope }) => mayBeSame(scope, own.scope)) ?? (samples.push(own), own);
+  });
   const sharers: S[][] = [];
   for (const group of alike) {
     if (group.length === 1 || !group.some(({ assigned }) => assigned)) sharers.push(...group.map((slot) => [slot]));

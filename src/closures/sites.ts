@@ -1,34 +1,34 @@
 import type { Debugger } from 'node:inspector';
 import QuickLRU from 'quick-lru';
 import { WORKER_SCRIPT } from '../base/stacks.ts';
-import { readClosure, type ScopeSnapshot } from '../inspect/internals.ts';
 import { fileOrHere } from '../inspect/modules.ts';
-import { indexIn, outlineOf, scriptById, type Script } from '../inspect/scripts.ts';
-import { inspectorRefusal } from '../inspect/session.ts';
+import { scriptById, type Script } from '../inspect/scripts.ts';
 import type { RecipeHead } from '../pipe/tape.ts';
 import { analyse, sourceOf, type Syntax } from '../syntax/analyse.ts';
-import { writeFactory } from '../syntax/factory.ts';
-import { packageOf, type Package } from '../packages/packages.ts';
+import { writeFactory, type FactoryPlan } from '../syntax/factory.ts';
+import { Changes, findDeclaration, type Declaration } from '../syntax/outline.ts';
+import { snapshotOf } from './moment.ts';
+import { ScriptText } from './script-text.ts';
+
+/** The parameters of the function that Node wraps around a CommonJS file. */
+const WRAPPER_PARAMETERS = new Set(['exports', 'require', 'module', '__filename', '__dirname']);
 
 /** A place in the code that makes functions. All that it makes share what is known here. */
 export class Site {
   readonly script: Script;
   readonly location: Debugger.Location;
-  readonly package: Package | undefined;
   readonly source: string;
-  /** Set once it is known that no free name is a variable, so that there is nothing to read. */
-  capturesNothing = false;
   #syntax: Syntax | undefined;
   #strict: boolean | undefined;
   #isDeclaration: boolean | undefined;
-  #reassigned: Map<string, boolean> | undefined;
+  readonly #assignedLater = new Map<string, boolean>();
+  readonly #declarations = new Map<string, Declaration>();
   readonly #recipes = new Map<string, string>();
 
   constructor(source: string, script: Script, location: Debugger.Location, strict?: boolean) {
     this.source = source;
     this.script = script;
     this.location = location;
-    this.package = packageOf(script.file);
     this.#strict = strict;
   }
 
@@ -50,32 +50,53 @@ export class Site {
 
   /** Whether the function's own name means a variable around it. */
   isDeclaration(): boolean {
-    const start = (): number => indexIn(this.script, this.location) - this.syntax!.anchor;
-    return (this.#isDeclaration ??= !outlineOf(this.script).startsFunctionExpression(start()));
+    const text = (): ScriptText => ScriptText.of(this.script);
+    return (this.#isDeclaration ??= !text().startsFunctionExpression(text().startOf(this)));
   }
 
-  mayReassign(name: string): boolean {
-    if (!(this.#reassigned ??= new Map()).has(name)) {
-      this.#reassigned.set(name, outlineOf(this.script).reassigns(name, indexIn(this.script, this.location)));
+  /** Whether any function assigns to the variable of this name. It may have to parse the whole file. */
+  isAssignedLater(name: string): boolean {
+    if (!this.#assignedLater.has(name)) {
+      const text = ScriptText.of(this.script);
+      this.#assignedLater.set(name, text.isAssignedLater(name, text.startOf(this)));
     }
-    return this.#reassigned.get(name)!;
+    return this.#assignedLater.get(name)!;
   }
 
-  recipe(variables: string[], cells?: Set<string>): string {
-    const key = cells ? `${variables.join()};${[...cells].join()}` : variables.join();
+  /** Gives `undefined` for as long as the file has no outline. With `mayParse`, a short file is given one. */
+  declarationOf(name: string, mayParse: boolean): Declaration | undefined {
+    if (this.#declarations.has(name)) return this.#declarations.get(name);
+    const text = ScriptText.ifKnown(this.script);
+    const outline = text?.peek(mayParse);
+    if (outline === undefined) return undefined;
+    const isFixed = this.file !== '' && WRAPPER_PARAMETERS.has(name) && outline?.assignedOutside.has(name) === false;
+    const declaration = (outline && findDeclaration(outline, name, text!.startOf(this))) ?? {
+      changes: isFixed ? Changes.Never : Changes.ByOwner,
+    };
+    this.#declarations.set(name, declaration);
+    return declaration;
+  }
+
+  recipe(plan: Omit<FactoryPlan, 'strict'>): string {
+    const { variables, cells, changing } = plan;
+    const key = cells || changing ? [variables, [...(cells ?? [])], [...(changing ?? [])]].join(';') : variables.join();
     let recipe = this.#recipes.get(key);
-    if (recipe === undefined) this.#recipes.set(key, (recipe = this.#writeRecipe(variables, cells)));
+    if (recipe === undefined) this.#recipes.set(key, (recipe = this.#writeRecipe(plan)));
     return recipe;
   }
 
-  #writeRecipe(variables: string[], cells: Set<string> | undefined): string {
+  #isStrict(): boolean {
+    const { kind, mindsStrictMode } = this.syntax!;
+    if (this.script.isModule || kind === 'class') return true;
+    if (!mindsStrictMode) return false;
+    const text = ScriptText.of(this.script);
+    return text.isStrictAt(text.startOf(this));
+  }
+
+  #writeRecipe(plan: Omit<FactoryPlan, 'strict'>): string {
     const syntax = this.syntax!;
     const { script, location } = this;
-    this.#strict ??=
-      script.isModule ||
-      syntax.kind === 'class' ||
-      (syntax.mindsStrictMode && outlineOf(script).isStrictAt(indexIn(script, location)));
-    const { code, lead } = writeFactory(syntax, { variables, cells, strict: this.#strict });
+    const { code, lead } = writeFactory(syntax, { ...plan, strict: (this.#strict ??= this.#isStrict()) });
     const linesBefore = syntax.source.slice(0, syntax.anchor).split('\n').length - 1;
     const head: RecipeHead = {
       kind: syntax.kind,
@@ -93,21 +114,13 @@ const byLocation = new QuickLRU<string, Site>({ maxSize: 5000 });
 const byFunction = new WeakMap<object, Site>();
 
 /** Gives `undefined` for a native or bound function, and where there is no inspector. */
-export function readFunction(fn: object): { site: Site; scopes: ScopeSnapshot[] } | undefined {
-  let site = byFunction.get(fn);
-  if (site?.capturesNothing) return { site, scopes: [] };
-  const closure = inspectorRefusal() ? undefined : readClosure(fn);
-  if (!closure) return undefined;
-  if (!site) {
-    const { location } = closure;
-    const key = `${location.scriptId}:${location.lineNumber}:${location.columnNumber}`;
-    site = byLocation.get(key);
-    if (!site) byLocation.set(key, (site = new Site(sourceOf(fn), scriptById(location.scriptId), location)));
-    byFunction.set(fn, site);
-  }
-  return { site, scopes: closure.scopes };
-}
-
 export function siteOf(fn: object): Site | undefined {
-  return byFunction.get(fn) ?? readFunction(fn)?.site;
+  let site = byFunction.get(fn);
+  const location = site ? undefined : snapshotOf(fn)?.location;
+  if (!location) return site;
+  const key = `${location.scriptId}:${location.lineNumber}:${location.columnNumber}`;
+  site = byLocation.get(key);
+  if (!site) byLocation.set(key, (site = new Site(sourceOf(fn), scriptById(location.scriptId), location)));
+  byFunction.set(fn, site);
+  return site;
 }

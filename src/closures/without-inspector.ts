@@ -4,8 +4,8 @@ import { fileURLToPath } from 'node:url';
 import QuickLRU from 'quick-lru';
 import { hostRequire } from '../inspect/modules.ts';
 import { analyse } from '../syntax/analyse.ts';
-import { Outline } from '../syntax/outline.ts';
-import { isStandardGlobalName } from '../packages/builtins.ts';
+import { isStandardGlobalName } from '../syntax/globals.ts';
+import { isStrictAt, namesDeclaredIn, outlineOf } from '../syntax/outline.ts';
 import { Site } from './sites.ts';
 
 const found = new QuickLRU<string, Site | string>({ maxSize: 1000 });
@@ -37,13 +37,13 @@ function search(source: string): Site | string {
     const index = text.indexOf(source);
     if (index < 0) continue;
     const isModule = file.endsWith('.mjs') || /^\s*(import\s*[\w{*'"]|export\s)/m.test(text);
-    const outline = new Outline(text, isModule);
+    const outline = outlineOf(text, isModule);
+    const declared = namesDeclaredIn(text, isModule);
     const lines = text.slice(0, index + syntax.anchor).split('\n');
     const script = { id: -1, name: file, file, isModule, startLine: 0, startColumn: 0 };
     const location = { scriptId: '', lineNumber: lines.length - 1, columnNumber: lines.at(-1)!.length };
-    return (
-      names.find((name) => outline.mayDeclare(name)) ?? new Site(source, script, location, outline.isStrictAt(index))
-    );
+    const isStrict = isModule || (outline !== null && isStrictAt(outline, index));
+    return names.find((name) => declared?.has(name) ?? true) ?? new Site(source, script, location, isStrict);
   }
   const nowhere = { id: -1, name: '', file: '', isModule: false, startLine: 0, startColumn: 0 };
   return names.find((name) => name !== 'undefined') ?? new Site(source, nowhere, { scriptId: '', lineNumber: 0 }, true);

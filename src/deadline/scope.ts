@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { events, type CallEvent } from '../base/events.ts';
 import type { Countdown } from './countdown.ts';
 
 /** `null` hides every enclosing deadline; `undefined` leaves the one that a worker gave its block. */
@@ -24,6 +25,12 @@ export function unfinishedCountdown(): Countdown | undefined {
 
 export function runUnder<T>(countdown: Countdown | null, block: () => T): T {
   return (storage ??= new AsyncLocalStorage()).run(countdown, block);
+}
+
+/** A listener that ships its logs over HTTP must not be refused by the deadline that it reports on. */
+export function publishOutsideDeadline(event: CallEvent): void {
+  if (currentCountdown()) runUnder(null, () => events.publish(event));
+  else events.publish(event);
 }
 
 export function enter(countdown: Countdown): void {

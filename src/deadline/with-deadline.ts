@@ -4,7 +4,7 @@ import { events, nameOfError, type CallEvent } from '../base/events.ts';
 import { readClock } from './clock.ts';
 import { Countdown, type CountdownOptions } from './countdown.ts';
 import { deadlineOf, readLimit, type Deadline, type Limit } from './deadline.ts';
-import { currentCountdown, enter, runUnder } from './scope.ts';
+import { currentCountdown, enter, runUnder, publishOutsideDeadline } from './scope.ts';
 
 export interface DeadlineOptions extends CountdownOptions {
   /** A block that returns after the deadline throws. */
@@ -54,11 +54,9 @@ export function withDeadline<T>(limit: Limit | null, block: (deadline: Deadline)
   const { startedAt, allowedMs } = countdown;
 
   const publish = (outcome: CallEvent['outcome'], error?: unknown): void => {
-    const times = { allowedMs, waitedMs: 0, elapsedMs: readClock() - startedAt };
+    const times = { allowedMs, waitedMs: 0, captureMs: 0, elapsedMs: readClock() - startedAt };
     const errorName = nameOfError(error);
-    const event: CallEvent = { type: 'call', name: options?.name, strategy: 'deadline', ...times, outcome, errorName };
-    // A listener that ships its logs over HTTP must not be refused by the deadline that it reports on.
-    runUnder(null, () => events.publish(event));
+    publishOutsideDeadline({ type: 'call', name: options?.name, strategy: 'deadline', ...times, outcome, errorName });
   };
   const ended = (failure?: { error: unknown }): void => {
     if (failure) {

@@ -1,4 +1,5 @@
 // The top of the worker's script.
+import { serveOutlines } from '../closures/outline-thread.ts';
 import { setWorkerDepth, type Boot } from '../pipe/boot.ts';
 import { ProcessChannel } from '../worker/process-channel.ts';
 import { removeScriptGlobals } from '../worker/surroundings.ts';
@@ -11,6 +12,7 @@ declare const CORE_KEY: string;
 
 export function boot(options: Boot): unknown {
   if (options.role === 'watchdog') return startWatchdog(options);
+  if (options.role === 'outliner') return serveOutlines(options);
   Object.defineProperty(globalThis, Symbol.for(CORE_KEY), { value: core, configurable: true });
   if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadChannel(options.plug, resolve));
   setWorkerDepth(options.depth);

@@ -1,21 +1,22 @@
-// Some facts show only from inside a call: an arrow's `this`, and which closures share a variable. So the function is
-// called with a breakpoint on its entry, and the call is terminated there, before its first statement.
+// Some facts show only from inside a call: an arrow's `this`, a live variable, a private field. So the function is called
+// with a breakpoint on its entry, and the call is terminated there, before its first statement.
 import type { Debugger } from 'node:inspector';
-import { inspect, types } from 'node:util';
-import { isObject } from '../base/checks.ts';
+import { types } from 'node:util';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { readClosure } from './internals.ts';
 import {
   BOX,
   box,
+  callTerminably,
   enableDebugger,
-  evaluate,
   idOf,
+  mainGlobal,
   mayBeDebugged,
   onInspectorEvent,
   post,
-  valuesOf,
 } from './session.ts';
+
+type Found<T = unknown> = { value: T } | undefined;
 
 const MOST_STEPS = 200;
 const STEP = Symbol('step');
@@ -32,27 +33,55 @@ const anything: unknown = new Proxy(function () {}, {
 });
 export const ARGUMENTS: unknown[] = Array.from({ length: 32 }, () => anything);
 
+/** A function that does no harm if it runs. */
 const canary = (): number => MOST_STEPS;
 
 const placeOf = (at: Debugger.Location | undefined): string => `${at?.scriptId}:${at?.lineNumber}:${at?.columnNumber}`;
 
-/** Gives `undefined` if `call` ended without a pause in `fn`. */
-function pauseIn<T>(
-  fn: object,
-  call: () => unknown,
-  visit: (frame: Debugger.CallFrame) => T | typeof STEP,
-): { value: T } | undefined {
-  // While someone's debugger has the program paused, breakpoints do not fire, and the function would run.
-  if (fn !== canary && mayBeDebugged() && !pauseIn(canary, canary, () => true)) return undefined;
+const hasSimpleParameters = (fn: object): boolean => analyse(sourceOf(fn))?.hasSimpleParameters ?? false;
+
+function callWithBreakpoint(on: object, call: () => unknown, condition?: string): void {
+  const request = { objectId: idOf(on), condition };
+  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', request);
+  callTerminably(call);
+  post('Debugger.removeBreakpoint', { breakpointId });
+}
+
+/** The breakpoint's condition does the work and starts the termination. Nothing pauses, so no other debugger hears of it. */
+function evaluateAsCondition(fn: object, call: () => unknown, expression: string): Found {
+  let found: Found;
+  box.visit = (read) => {
+    try {
+      found = { value: read() };
+    } catch {
+      // A condition that threw would let the function run.
+    }
+    post('Runtime.terminateExecution');
+    return false;
+  };
+  callWithBreakpoint(fn, call, `${BOX}.visit(() => ${expression})`);
+  box.visit = undefined;
+  return found;
+}
+
+/** Whether a call of `fn` is sure to be stopped. */
+function canStop(fn: object): boolean {
   enableDebugger();
+  // Only these two realms have the box.
+  if (!(fn instanceof Function || fn instanceof mainGlobal().Function)) return false;
+  // While someone's debugger has the program paused, breakpoints do not fire.
+  return !mayBeDebugged() || evaluateAsCondition(canary, canary, 'true') !== undefined;
+}
+
+/** Gives `undefined` if `call` ended without a pause in `fn`. */
+function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.CallFrame) => T | typeof STEP): Found<T> {
+  if (!canStop(fn)) return undefined;
   // A breakpoint on a function goes to its first place, which for one with default values is within a default that is
   // never computed: the function would run. So such a function is stepped into, from a breakpoint on the call.
-  const target = analyse(sourceOf(fn))?.hasSimpleParameters ? undefined : placeOf(readClosure(fn)?.location);
-  const objectId = idOf(target ? call : fn);
-  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', { objectId });
+  const target = hasSimpleParameters(fn) ? undefined : placeOf(readClosure(fn)?.location);
   let caller: string | undefined;
   let hasArrived = !target;
-  let found: { value: T } | undefined;
+  let found: Found<T>;
   let steps = 0;
   onPause = (frame) => {
     let step: string | undefined;
@@ -67,65 +96,36 @@ function pauseIn<T>(
       // Nothing found is answer enough. An error cannot cross the paused frames.
     }
     if (step && steps++ < MOST_STEPS) return void post(step);
-    // The first makes the inspector end the termination at our own `evaluate`; the second starts it at once.
+    // The first makes the inspector end the termination at our own evaluation; the second starts it at once.
     post('Runtime.terminateExecution');
     post('Debugger.resume', { terminateOnResume: true });
   };
   post('Debugger.setSkipAllPauses', { skip: false });
   try {
-    box.value = call;
-    evaluate(`${BOX}.value()`, { silent: true });
-  } catch {
-    // The inspector reports the termination as an error.
+    callWithBreakpoint(target ? call : fn, call);
   } finally {
-    onPause = box.value = undefined;
+    onPause = undefined;
     post('Debugger.setSkipAllPauses', { skip: true });
-    post('Debugger.removeBreakpoint', { breakpointId });
   }
   return found;
 }
 
-function pauseAtEntry<T>(fn: object, visit: (frame: Debugger.CallFrame) => T): { value: T } | undefined {
+/** The value comes through the box, since the inspector hands no object from one realm to another. */
+function evaluateIn({ callFrameId }: Debugger.CallFrame, expression: string): Found {
+  const request = { callFrameId, expression: `void (${BOX}.value = ${expression})`, silent: true };
+  const { exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>('Debugger.evaluateOnCallFrame', request);
+  return exceptionDetails ? undefined : { value: box.value };
+}
+
+/** Evaluates `expression` as if it were the first statement of `fn`, which does not run. */
+export function evaluateInside(fn: object, expression: string): Found {
   const isGenerator = types.isGeneratorFunction(fn);
   const call = (): void => {
     const result = (fn as (...args: unknown[]) => Generator)(...ARGUMENTS);
     if (isGenerator) result.next();
   };
-  return pauseIn(fn, call, visit);
-}
-
-function evaluateIn({ callFrameId }: Debugger.CallFrame, expression: string): unknown {
-  const request = { callFrameId, expression, objectGroup: 'hardstop', silent: true };
-  const { result, exceptionDetails } = post<Debugger.EvaluateOnCallFrameReturnType>(
-    'Debugger.evaluateOnCallFrame',
-    request,
-  );
-  return exceptionDetails ? undefined : valuesOf([result])[0];
-}
-
-const thisOf = (frame: Debugger.CallFrame): unknown => evaluateIn(frame, 'this');
-
-const receivers = new WeakMap<object, { value: unknown } | undefined>();
-
-export function readArrowThis(arrow: object): { value: unknown } | undefined {
-  if (!receivers.has(arrow)) receivers.set(arrow, pauseAtEntry(arrow, thisOf));
-  return receivers.get(arrow);
-}
-
-/** Assigns to a variable that `fn` has captured. `depth` counts scopes inwards from 0. Returns whether it could. */
-export function assignVariable(fn: object, name: string, depth: number, value: unknown): boolean {
-  const newValue = isObject(value) || typeof value === 'symbol' ? { objectId: idOf(value) } : primitiveArgument(value);
-  const done = pauseAtEntry(fn, ({ callFrameId, scopeChain }) => {
-    const scopeNumber = scopeChain.length - 2 - depth;
-    post('Debugger.setVariableValue', { callFrameId, scopeNumber, variableName: name, newValue });
-  });
-  return done !== undefined;
-}
-
-function primitiveArgument(value: unknown): object {
-  return typeof value === 'number' || typeof value === 'bigint'
-    ? { unserializableValue: inspect(value, { numericSeparator: false }) }
-    : { value };
+  if (!hasSimpleParameters(fn)) return pauseIn(fn, call, (frame) => evaluateIn(frame, expression))?.value;
+  return canStop(fn) ? evaluateAsCondition(fn, call, expression) : undefined;
 }
 
 /** Runs `construct` only until the instance of `type` has its fields. */
@@ -134,7 +134,7 @@ export function constructUpToFields(type: object, construct: () => unknown): obj
   return pauseIn(type, construct, (frame) => {
     const location = placeOf(frame.functionLocation);
     if (location !== (entry ??= location)) return undefined;
-    return (thisOf(frame) as object | undefined) ?? STEP;
+    return (evaluateIn(frame, 'this')?.value as object | undefined) ?? STEP;
   })?.value;
 }
 
@@ -142,23 +142,11 @@ export function constructUpToFields(type: object, construct: () => unknown): obj
  * Code evaluated in a paused frame may name private fields from outside their class. So may the inspector's REPL mode, but
  * that aborts the process if its promise is collected. Returns whether all were set.
  */
-export function writePrivateFields(target: object, fields: [name: string, value: unknown][]): boolean {
-  const job = { target, values: fields.map(([, value]) => value) };
-  const assignments = fields.map(([name], index) => `${BOX}.value.target.${name} = ${BOX}.value.values[${index}];`);
+export function forcePrivateFields(target: object, names: string[], values: unknown[]): boolean {
+  const assignments = names.map((name, index) => `${BOX}.value.target.${name} = ${BOX}.value.values[${index}]`);
   const written = pauseIn(canary, canary, (frame) => {
-    box.value = job;
-    return evaluateIn(frame, `${assignments.join('')}true`);
+    box.value = { target, values };
+    return evaluateIn(frame, `(${assignments.join()})`);
   });
-  return written?.value === true;
-}
-
-const cells = new WeakMap<object, Map<string, object | undefined>>();
-
-/** An object whose `v` reads and writes a variable that `fn` has captured, for good. */
-export function openVariable(fn: object, name: string): object | undefined {
-  if (!cells.has(fn)) cells.set(fn, new Map());
-  const opened = cells.get(fn)!;
-  const expression = `({ get v() { return ${name}; }, set v(${name}$) { ${name} = ${name}$; } })`;
-  if (!opened.has(name)) opened.set(name, pauseAtEntry(fn, (frame) => evaluateIn(frame, expression))?.value as object);
-  return opened.get(name);
+  return written?.value !== undefined;
 }

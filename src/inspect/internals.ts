@@ -1,6 +1,6 @@
 // What V8 knows about a value and the language does not tell.
 import type { Debugger, Runtime } from 'node:inspector';
-import { idOf, post, valuesOf } from './session.ts';
+import { idOf, post, releaseObjects, valuesOf } from './session.ts';
 
 export interface ScopeSnapshot {
   /** `Module`, `Block`, `Closure (outer)` and so on. */
@@ -8,7 +8,7 @@ export interface ScopeSnapshot {
   object: Record<string, unknown>;
 }
 
-export interface Closure {
+export interface ClosureSnapshot {
   location: Debugger.Location;
   /** Innermost first, without the global object. */
   scopes: ScopeSnapshot[];
@@ -19,6 +19,9 @@ interface Properties {
   privateProperties?: { name: string; value?: Runtime.RemoteObject }[];
 }
 
+const MOST_HELD_READS = 32;
+let reads = 0;
+
 function propertiesOf(value: object): Properties {
   return post('Runtime.getProperties', { objectId: idOf(value), ownProperties: true, nonIndexedPropertiesOnly: true });
 }
@@ -28,7 +31,9 @@ function slot({ internalProperties }: Properties, name: string): Runtime.RemoteO
 }
 
 /** Gives `undefined` for a native or bound function. */
-export function readClosure(fn: object): Closure | undefined {
+export function readClosure(fn: object): ClosureSnapshot | undefined {
+  // Each read copies every scope around the function, which in a bundle is thousands of variables.
+  if (++reads % MOST_HELD_READS === 0) releaseObjects();
   const properties = propertiesOf(fn);
   const location = slot(properties, '[[FunctionLocation]]');
   const list = slot(properties, '[[Scopes]]');
@@ -52,6 +57,12 @@ export function readVariable({ object }: ScopeSnapshot, name: string): unknown {
   } catch {
     return UNINITIALISED;
   }
+}
+
+/** The value of the nearest variable of this name. */
+export function lookUp(scopes: ScopeSnapshot[], name: string): unknown {
+  const scope = scopes[findScope(scopes, name)];
+  return scope && readVariable(scope, name);
 }
 
 /** The values of internal slots such as `[[Target]]`, or `undefined` if the first is missing. */

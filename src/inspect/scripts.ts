@@ -2,7 +2,6 @@ import type { Debugger } from 'node:inspector';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import QuickLRU from 'quick-lru';
-import { Outline } from '../syntax/outline.ts';
 import { enableDebugger, onInspectorEvent, post } from './session.ts';
 
 export interface Script {
@@ -20,7 +19,6 @@ const MOST_SCRIPTS = 100_000;
 
 const parsed = new Map<number, Debugger.ScriptParsedEventDataType>();
 const scripts = new QuickLRU<number, Script>({ maxSize: 5000 });
-const outlines = new QuickLRU<number, Outline>({ maxSize: 32 });
 let newestId = 0;
 
 onInspectorEvent<Debugger.ScriptParsedEventDataType>('Debugger.scriptParsed', (script) => {
@@ -55,19 +53,7 @@ export function scriptsMatching(part: string): Script[] {
   return ids.sort((a, b) => a - b).map(scriptById);
 }
 
-export function outlineOf(script: Script): Outline {
-  let outline = outlines.get(script.id);
-  if (!outline) {
-    enableDebugger();
-    const { scriptSource } = post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', {
-      scriptId: String(script.id),
-    });
-    outlines.set(script.id, (outline = new Outline(scriptSource, script.isModule)));
-  }
-  return outline;
-}
-
-export function indexIn(script: Script, { lineNumber, columnNumber = 0 }: Debugger.Location): number {
-  const line = lineNumber - script.startLine;
-  return outlineOf(script).indexAt(line, line === 0 ? columnNumber - script.startColumn : columnNumber);
+export function readSource({ id }: Script): string {
+  enableDebugger();
+  return post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', { scriptId: String(id) }).scriptSource;
 }

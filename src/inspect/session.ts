@@ -10,13 +10,10 @@ const IDLE_MS = 1000;
 /** Enabling the debugger takes tens of milliseconds. Wanted twice within this time, it stays on for as long. */
 const DEBUGGER_LINGER_MS = 5000;
 const MOST_UNRELEASED = 16;
-/** Each copy of hardstop in a thread has a box of its own. */
-const BOX_KEY = `hardstop.box.${Math.random().toString(36).slice(2)}`;
-/** An expression for the box. */
-export const BOX = `globalThis[Symbol.for('${BOX_KEY}')]`;
-
 /** Values pass to and from the inspector through this object. */
-export const box: { value?: unknown } = {};
+export const box: { value?: unknown; visit?: ((read: () => unknown) => false) | undefined } = {};
+/** The box's name as a global, which no variable hides. Each copy of hardstop in a thread has a box of its own. */
+export const BOX = `hardstop$${Math.random().toString(36).slice(2)}`;
 /** Differs from `globalThis` under a test runner that has a realm of its own. */
 export const mainGlobal = (): typeof globalThis => runInThisContext('globalThis') as typeof globalThis;
 
@@ -28,6 +25,8 @@ let holdsObjects = false;
 let unreleased = 0;
 let debuggerState: 'off' | 'brief' | 'lingering' = 'off';
 let debuggerWantedAt = -Infinity;
+let enablingMs = 0;
+let spentWithoutMs = 0;
 
 const inspector = (): typeof import('node:inspector') => process.getBuiltinModule('node:inspector');
 
@@ -56,7 +55,7 @@ function connect(): { session: Session; boxId: string } {
   session.connect();
   for (const [event, listener] of listeners) session.on(event, ({ params }: { params: never }) => listener(params));
   chores.after(IDLE_MS, tidy);
-  Object.defineProperty(mainGlobal(), Symbol.for(BOX_KEY), { value: box, configurable: true });
+  for (const realm of [mainGlobal(), globalThis]) Object.defineProperty(realm, BOX, { value: box, configurable: true });
   const { result } = send<Runtime.EvaluateReturnType>(session, 'Runtime.evaluate', { expression: BOX });
   return (open = { session, boxId: result.objectId! });
 }
@@ -68,7 +67,7 @@ function tidy(): void {
   if (debuggerState !== 'off' || now() - lastUsedAt < IDLE_MS) return void chores.after(IDLE_MS, tidy);
   open!.session.disconnect();
   open = undefined;
-  Reflect.deleteProperty(mainGlobal(), Symbol.for(BOX_KEY));
+  for (const realm of [mainGlobal(), globalThis]) Reflect.deleteProperty(realm, BOX);
 }
 
 function disableDebugger(): void {
@@ -95,9 +94,25 @@ export function post<T = unknown>(method: string, params?: object): T {
   return send(connect().session, method, params);
 }
 
-export function evaluate(expression: string, options?: object): Runtime.RemoteObject {
+function evaluate(expression: string): Runtime.RemoteObject {
   holdsObjects = true;
-  return post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression, objectGroup: GROUP, ...options })?.result;
+  return post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression, objectGroup: GROUP }).result;
+}
+
+/** Calls `call`, which may be terminated. The inspector reports that as an error, on which another session might pause. */
+export function callTerminably(call: () => unknown): void {
+  box.value = call;
+  holdsObjects = true;
+  const request = { expression: `void ${BOX}.value()`, objectGroup: GROUP, silent: true };
+  connect().session.post('Runtime.evaluate', request, () => undefined);
+  box.value = undefined;
+}
+
+export const isDebuggerOn = (): boolean => debuggerState !== 'off';
+
+/** Counts time that the debugger would have saved. Returns whether it is on, or would by now have paid for switching it on. */
+export function isDebuggerWorthwhile(wastedMs: number): boolean {
+  return isDebuggerOn() || (spentWithoutMs += wastedMs) > enablingMs;
 }
 
 export function enableDebugger(): void {
@@ -106,6 +121,8 @@ export function enableDebugger(): void {
   holdsObjects = true;
   if (debuggerState !== 'off') return;
   post('Debugger.enable', { maxScriptsCacheSize: 0 });
+  enablingMs = now() - debuggerWantedAt;
+  spentWithoutMs = 0;
   // The program's own `debugger` statements are not for us.
   post('Debugger.setSkipAllPauses', { skip: true });
   debuggerState = wantedBefore ? 'lingering' : 'brief';
@@ -135,13 +152,18 @@ export function valuesOf(remotes: Runtime.RemoteObject[]): unknown[] {
   return values;
 }
 
-/** Ends a piece of work: lets go of every object that the inspector has seen. */
+/** Lets go of every object that the inspector has seen. */
+export function releaseObjects(): void {
+  post('Runtime.releaseObjectGroup', { objectGroup: GROUP });
+}
+
+/** Ends a piece of work. */
 export function release(): void {
   if (!holdsObjects || !open) return;
   holdsObjects = false;
   unreleased = 0;
   lastUsedAt = now();
-  post('Runtime.releaseObjectGroup', { objectGroup: GROUP });
+  releaseObjects();
   if (debuggerState === 'brief') disableDebugger();
 }
 

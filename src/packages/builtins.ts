@@ -1,10 +1,11 @@
-import { builtin, nodeBuiltin } from 'globals/globals.json';
 import { ownNames } from '../base/made.ts';
 import { isObject } from '../base/checks.ts';
+import { ownValue } from '../base/objects.ts';
 import { nodeModule } from '../inspect/modules.ts';
 import { mainGlobal } from '../inspect/session.ts';
 import { intrinsics } from '../pipe/tape.ts';
-import { addReference, explore, ownValue, rootReference, stepFrom, type Find, type Reference } from './references.ts';
+import { isStandardGlobalName } from '../syntax/globals.ts';
+import { addReference, explore, rootReference, stepFrom, type Find, type Reference } from './references.ts';
 
 /** Other standard globals are not enumerable, so one that is has been put there by the application. */
 const ENUMERABLE_GLOBALS = new Set(
@@ -14,9 +15,6 @@ const ENUMERABLE_GLOBALS = new Set(
 
 /** Globals that Node gives through getters that load nothing. */
 const CHEAP_GETTERS = new Set(['Buffer', 'process', 'performance']);
-
-export const isStandardGlobalName = (name: string): boolean =>
-  Object.hasOwn(builtin, name) || Object.hasOwn(nodeBuiltin, name);
 
 /** Whether the application has added this global, so that a worker lacks it. */
 export function isAddedGlobal(name: string): boolean {

@@ -1,11 +1,12 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { constructorOf, ownValue } from '../base/objects.ts';
 import { inspectorRefusal, mainGlobal } from '../inspect/session.ts';
-import { kinds } from '../pipe/kinds.ts';
+import { kinds, STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { analyse, isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { ClassSyntax } from '../syntax/classes.ts';
 import { indexBuiltins } from './builtins.ts';
-import { locatorOf, ownValue, referenceTo } from './references.ts';
+import { locatorOf, referenceTo } from './references.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 
 /** What a prototype chain says about the objects that have it. */
@@ -20,15 +21,24 @@ export interface Lineage {
   branded: { type: object; syntax: ClassSyntax }[];
 }
 
+/** Built-in classes whose instances hold nothing but their properties. */
+const ORDINARY = new Set([
+  'Object',
+  'Function',
+  'Array',
+  'EventEmitter',
+  'Stats',
+  'TracingChannel',
+  'Iterator',
+  'AssertionError',
+  ...STANDARD_ERRORS,
+]);
+
+/** Whether instances of this base hold no state that we cannot read. */
+export const isCopyable = (base: string): boolean => ORDINARY.has(base) || base in kinds;
+
 const ROOT: Lineage = { base: 'Object', isBase: false, sites: [], branded: [] };
 const lineages = new WeakMap<object, Lineage>();
-
-export function constructorOf(prototype: object): (new () => object) | undefined {
-  const type = ownValue(prototype, 'constructor');
-  return typeof type === 'function' && !types.isProxy(type) && ownValue(type, 'prototype') === prototype
-    ? (type as never)
-    : undefined;
-}
 
 function baseName(prototype: object, type: object | undefined): string {
   const tag = ownValue(prototype, Symbol.toStringTag);

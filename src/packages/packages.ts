@@ -4,17 +4,17 @@ import { realpathSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { isModuleLike, ownValue } from '../base/objects.ts';
 import { readClosure, readVariable, UNINITIALISED } from '../inspect/internals.ts';
 import { hostRequire, importSync } from '../inspect/modules.ts';
 import { scriptById, scriptsMatching, type Script } from '../inspect/scripts.ts';
 import type { Locator } from '../pipe/tape.ts';
+import { sourceOf } from '../syntax/analyse.ts';
 import {
   addReference,
   explore,
-  isModuleLike,
   rootReference,
   locatorOf,
-  ownValue,
   referenceTo,
   rootOf,
   stepFrom,
@@ -45,6 +45,13 @@ export function packageOf(file: string): Package | undefined {
   if (!folder || folder === (applicationFolder ??= findApplicationFolder())) return undefined;
   if (!packages.has(folder)) packages.set(folder, new Package(folder));
   return packages.get(folder);
+}
+
+const byScript = new WeakMap<Script, Package | undefined>();
+
+export function packageOfScript(script: Script): Package | undefined {
+  if (!byScript.has(script)) byScript.set(script, packageOf(script.file));
+  return byScript.get(script);
 }
 
 /** Native functions do not tell where they come from. Returns whether any addon was new. */
@@ -90,7 +97,7 @@ export class Package {
     const finds: Find[] = [];
     const asUrl = pathToFileURL(this.folder).pathname;
     for (const each of scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/')))) {
-      if (this.#indexed.has(each.id) || packageOf(each.file) !== this) continue;
+      if (this.#indexed.has(each.id) || packageOfScript(each) !== this) continue;
       this.#indexed.add(each.id);
       const value = exportsOf(each);
       if (value === undefined) continue;
@@ -107,8 +114,11 @@ export class Package {
     return modules.length > 0;
   }
 
-  /** Gives references to what the package's functions have captured. Returns whether there was any left to read. */
-  indexScopes(): boolean {
+  /**
+   * Gives references to what the package's functions have captured. Returns whether there was any left to read. If
+   * `checkTime` throws, the next call goes on from there.
+   */
+  indexScopes(checkTime: () => void): boolean {
     if (this.#read === this.functions.length) return false;
     for (const fn of this.#gateways.splice(0))
       if (referenceTo(fn)?.owner === this.folder) this.#indexScopesOf(fn, referenceTo(fn)!);
@@ -116,6 +126,7 @@ export class Package {
     const patience = new Map<object, { fruitless: number; skips: number }>();
     // The list grows as variables lead to more functions.
     while (this.#read < this.functions.length) {
+      checkTime();
       const fn = this.functions[this.#read++]!;
       const reference = referenceTo(fn)!;
       const module = rootOf(reference);
@@ -137,11 +148,11 @@ export class Package {
   #indexScopesOf(fn: object, reference: Reference): boolean {
     const closure = readClosure(fn);
     const script = closure && scriptById(closure.location.scriptId);
-    if (!script || packageOf(script.file) !== this) return false;
+    if (!script || packageOfScript(script) !== this) return false;
     const visible = this.#visible.get(script.id) ?? new Set();
     this.#visible.set(script.id, visible);
     const before = visible.size;
-    const place = { script, location: closure.location };
+    const place = { script, location: closure.location, source: sourceOf(fn) };
     const finds: Find[] = [];
     const hidden = new Set(['module', 'require']);
     for (const scope of closure.scopes) {

@@ -1,6 +1,7 @@
 // Values that the other side loads for itself: Node's, hardstop's and those of packages.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { isModuleLike } from '../base/objects.ts';
 import type { Locator } from '../pipe/tape.ts';
 import type { Script } from '../inspect/scripts.ts';
 
@@ -12,7 +13,7 @@ export interface Reference {
   from: Reference | Omit<Locator, 'steps'>;
   step: Locator['steps'][number] | undefined;
   /** For a step to a variable, where the function that captured it stands. */
-  place?: { script: Script; location: import('node:inspector').Debugger.Location };
+  place?: { script: Script; location: import('node:inspector').Debugger.Location; source: string };
   /** Worked out on first use. `null`: the other side would not find the same thing there. */
   locator?: string | null;
 }
@@ -28,6 +29,17 @@ const objects = new WeakMap<object, Reference>();
 const symbols = new Map<symbol, Reference>();
 const exploredAtRank = new WeakMap<object, number>();
 
+let version = 0;
+
+/** Changes whenever a value gains or loses its reference. */
+export const referencesVersion = (): number => version;
+
+/** The other side has turned out to lack this value, so from now on it is copied. */
+export function withdrawReference(value: unknown): void {
+  Object.assign(referenceTo(value as object) ?? {}, { locator: null });
+  version++;
+}
+
 export function referenceTo(value: object | symbol): Reference | undefined {
   return typeof value === 'symbol' ? symbols.get(value) : objects.get(value);
 }
@@ -38,6 +50,7 @@ export function addReference(value: unknown, reference: Reference): boolean {
   if ((referenceTo(value)?.rank ?? Infinity) <= reference.rank) return false;
   if (typeof value === 'symbol') symbols.set(value, reference);
   else objects.set(value, reference);
+  version++;
   return true;
 }
 
@@ -64,19 +77,6 @@ export function locatorOf({ from, step }: Reference): Locator {
   const locator = locatorOf(from);
   locator.steps.push(step!);
   return locator;
-}
-
-export function ownValue(holder: object, key: PropertyKey): unknown {
-  return Object.getOwnPropertyDescriptor(holder, key)?.value;
-}
-
-/** A module's namespace, or a compiler's imitation of one. Its getters only forward to the exports. */
-export function isModuleLike(value: object): boolean {
-  return (
-    types.isModuleNamespaceObject(value) ||
-    ownValue(value, '__esModule') === true ||
-    ownValue(value, Symbol.toStringTag) === 'Module'
-  );
 }
 
 /** Deep in a package, plain data may be the application's own, handed over as a setting. Constants look different. */

@@ -1,71 +1,56 @@
 // A closure that a package made is copied, while the package's other functions are loaded. Where both use a variable that
-// changes, the copy must use the loaded package's own. It is opened through a witness: a loaded function that names it.
-import { findScope, readVariable } from '../inspect/internals.ts';
+// changes, the copy must use the loaded package's own. We reach that through one of the loaded functions that name it.
+import { closureOf, type Closure } from '../closures/closure.ts';
+import { findSharers, slotOf } from '../closures/sharing.ts';
+import { siteOf } from '../closures/sites.ts';
+import type { Variable } from '../closures/variable.ts';
 import { sourceOf } from '../syntax/analyse.ts';
+import { locatorFor } from './locators.ts';
+import { loadedPackage } from './owners.ts';
 import type { Package } from './packages.ts';
-import type { Packing } from '../capture/walk.ts';
-import { copyWholePackage, loadedPackage, locatorFor } from '../capture/reference-writer.ts';
 import { referenceTo } from './references.ts';
-import { findSharers } from '../closures/sharing.ts';
-import { readFunction, siteOf } from '../closures/sites.ts';
-import { slotOf, type Binding, type CopiedFunction } from '../capture/variables.ts';
 
-/** `'unknown'`: the variable may be shared, but cannot be opened. */
-type Witness = object | 'none' | 'unknown';
+/** A loaded function that names the variable. `'unknown'`: there may be one, but the variable cannot be opened through it. */
+type Sharer = object | 'none' | 'unknown';
 
 const namers = new WeakMap<Package, Map<string, object[]>>();
-const witnesses = new WeakMap<object, Map<string, Witness>>();
-
-function remembered<K extends object, V>(cache: WeakMap<K, Map<string, V>>, holder: K, key: string, find: () => V): V {
-  const known = cache.get(holder) ?? new Map<string, V>();
-  if (!known.has(key)) cache.set(holder, known.set(key, find()));
-  return known.get(key)!;
-}
+const sharers = new WeakMap<Variable, Sharer>();
 
 const surestFirst = (one: object, other: object): number => referenceTo(one)!.rank - referenceTo(other)!.rank;
 
-function findWitness(packing: Packing, owner: Package, copied: CopiedFunction, binding: Binding): Witness {
-  const { script } = copied.site;
-  const { name, depth, value } = binding;
+function functionsNaming(owner: Package, scriptId: number, name: string): object[] {
   const names = (fn: object): boolean => {
     const site = sourceOf(fn).includes(name) ? siteOf(fn) : undefined;
-    return site?.script.id === script.id && (site.syntax?.free.some((free) => free.name === name) ?? false);
+    return site?.script.id === scriptId && (site.syntax?.free.some((free) => free.name === name) ?? false);
   };
-  let witness: Witness = 'none';
-  for (const fn of remembered(namers, owner, `${script.id}:${name}`, () =>
-    owner.functions.filter(names).sort(surestFirst),
-  )) {
-    const { site, scopes } = readFunction(fn)!;
-    const index = findScope(scopes, name);
-    if (index < 0 || scopes.length - 1 - index !== depth || !Object.is(readVariable(scopes[index]!, name), value))
-      continue;
-    const pausable = site.syntax!.class ? undefined : fn;
-    const changing = { ...binding, assigned: true };
-    const theirs = slotOf({ fn, site, pausable }, { ...changing, scope: scopes[index]! });
-    const groups = findSharers([theirs, slotOf(copied, changing)], value);
-    if (groups?.length === 2) continue;
-    if (groups && pausable && locatorFor(packing, fn)) return fn;
-    witness = 'unknown';
-  }
-  return witness;
+  const known = namers.get(owner) ?? new Map<string, object[]>();
+  const key = `${scriptId}:${name}`;
+  if (!known.has(key)) namers.set(owner, known.set(key, owner.functions.filter(names).sort(surestFirst)));
+  return known.get(key)!;
 }
 
-/** Gives the cell that stands for the variable, if the loaded package uses it too. */
-export function findPackageCell(packing: Packing, copied: CopiedFunction, binding: Binding): object | undefined {
-  const { fn, site } = copied;
-  const { name, value } = binding;
-  const owner = packing.options.purpose === 'call' ? loadedPackage(packing, site) : undefined;
-  if (!owner?.shares(site.script, name) || !site.mayReassign(name)) return undefined;
-  const witness = remembered(witnesses, fn, name, () => findWitness(packing, owner, copied, binding));
-  // A witness that a worker has turned out to lack is copied from then on, and can open nothing.
-  if (witness === 'unknown' || (witness !== 'none' && !locatorFor(packing, witness))) copyWholePackage(packing, site);
-  if (typeof witness === 'string') return undefined;
-
-  const { packageCells } = packing.variables;
-  const key = `${locatorFor(packing, witness)}:${name}`;
-  if (!packageCells.has(key)) {
-    packageCells.set(key, {});
-    packing.make(packageCells.get(key), { variable: name }, 'packageCell', [witness, name, value]);
+function search(owner: Package, closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
+  const { name, depth, value } = variable;
+  let sharer: Sharer = 'none';
+  for (const fn of functionsNaming(owner, closure.site.script.id, name)) {
+    const loaded = closureOf(fn)!;
+    const theirs = loaded.variables.get(name);
+    if (theirs?.depth !== depth || !Object.is(theirs.value, value)) continue;
+    const groups = findSharers([slotOf(loaded, theirs, true), slotOf(closure, variable, true)], value);
+    if (groups?.length === 2) continue;
+    if (groups && !loaded.site.syntax!.class && locatorFor(fn, copied)) return fn;
+    sharer = 'unknown';
   }
-  return packageCells.get(key);
+  return sharer;
+}
+
+/** `copied` are the folders of packages that are not loaded. */
+export function findLoadedSharer(closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
+  const { site } = closure;
+  const owner = variable.isConstant ? undefined : loadedPackage(site, copied);
+  if (!owner?.shares(site.script, variable.name) || !site.isAssignedLater(variable.name)) return 'none';
+  if (!sharers.has(variable)) sharers.set(variable, search(owner, closure, variable, copied));
+  const sharer = sharers.get(variable)!;
+  // A function that a worker has turned out to lack is copied from then on, and so leads to nothing of the loaded package's.
+  return typeof sharer === 'string' || locatorFor(sharer, copied) ? sharer : 'unknown';
 }

@@ -1,3 +1,4 @@
+import type { MessagePort } from 'node:worker_threads';
 import { WORKER_SCRIPT } from '../base/stacks.ts';
 import type { ThreadPlug } from './mailbox.ts';
 import { ChildFd } from './messages.ts';
@@ -11,11 +12,18 @@ export interface WatchdogBoot {
   moved: Float64Array;
 }
 
+export interface OutlinerBoot {
+  role: 'outliner';
+  port: MessagePort;
+  progress: Int32Array;
+}
+
 /** What a fresh copy of the library is to become. */
 export type Boot =
   | { role: 'thread' | 'borrowed'; plug: ThreadPlug; depth?: number }
   | { role: 'process'; memoryMb: number | undefined; depth: number }
-  | WatchdogBoot;
+  | WatchdogBoot
+  | OutlinerBoot;
 
 /** On the global object, since a worker may hold more than one copy of the library. */
 const DEPTH = Symbol.for('hardstop.depth');

@@ -10,6 +10,10 @@ export interface Kind {
   hidesState?: boolean;
   /** It stands for something of the other side's, which keeps its own properties. */
   isShared?: boolean;
+  /** Its parts may be others later on. */
+  canChange?: boolean;
+  /** Gives it these parts again, and clears any state that they do not show. */
+  reset?(value: never, ...parts: never[]): unknown;
 }
 
 const empty = (is: (value: unknown) => boolean, make: () => object): Kind => ({
@@ -100,8 +104,14 @@ export const kinds: Record<string, Kind | undefined> = {
   WeakMap: empty(types.isWeakMap, () => new WeakMap()),
   WeakSet: empty(types.isWeakSet, () => new WeakSet()),
   WeakRef: { parts: (value: WeakRef<object>) => [value.deref() ?? {}], make: (target: object) => new WeakRef(target) },
-  Date: { parts: (value: Date) => [Date.prototype.getTime.call(value)], make: (time: number) => new Date(time) },
+  Date: {
+    canChange: true,
+    reset: (date: Date, time: number) => Date.prototype.setTime.call(date, time),
+    parts: (value: Date) => [Date.prototype.getTime.call(value)],
+    make: (time: number) => new Date(time),
+  },
   RegExp: {
+    canChange: true,
     parts: (value: RegExp) => [regExpPart(value, 'source'), regExpPart(value, 'flags')],
     make: (source: string, flags: string) => new RegExp(source, flags),
   },
@@ -110,19 +120,27 @@ export const kinds: Record<string, Kind | undefined> = {
   Boolean: boxed(Boolean),
   BigInt: boxed(BigInt),
   Symbol: boxed(Symbol),
-  URL: { hidesState: true, parts: (value: URL) => [value.href], make: (href: string) => new URL(href) },
+  URL: {
+    hidesState: true,
+    canChange: true,
+    parts: (value: URL) => [value.href],
+    make: (href: string) => new URL(href),
+  },
   URLSearchParams: {
     hidesState: true,
     parts: (value: URLSearchParams) => [URLSearchParams.prototype.toString.call(value)],
     make: (query: string) => new URLSearchParams(query),
   },
   Headers: {
+    canChange: true,
     hidesState: true,
     parts: (value: Headers) => [JSON.stringify([...value])],
     make: (json: string) => new Headers(JSON.parse(json) as [string, string][]),
   },
   TextEncoder: { hidesState: true, parts: () => [], make: () => new TextEncoder() },
   TextDecoder: {
+    // This drops the bytes that it holds in mid-stream.
+    reset: (decoder: InstanceType<typeof TextDecoder>) => decoder.decode(),
     hidesState: true,
     parts: (value: InstanceType<typeof TextDecoder>) => [value.encoding, value.fatal, value.ignoreBOM],
     make: (encoding: string, fatal: boolean, ignoreBOM: boolean) => new TextDecoder(encoding, { fatal, ignoreBOM }),

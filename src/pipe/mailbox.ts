@@ -114,6 +114,7 @@ export class Mailbox {
 
   #fill(tape: Tape): boolean {
     const characters = this.#characters;
+    let buffers: Set<ArrayBuffer> | undefined;
     let at = 0;
     for (let index = 0; index < tape.length; index++) {
       const entry = tape[index];
@@ -131,6 +132,9 @@ export class Mailbox {
       else if (entry === null) tag = Tag.Null;
       else if (typeof entry === 'boolean') tag = entry ? Tag.True : Tag.False;
       else if (entry instanceof ArrayBuffer && !entry.resizable && 2 * at + entry.byteLength <= TEXT_BYTES) {
+        // Only the port keeps one buffer that stands twice on a tape the same.
+        if ((buffers ??= new Set()).has(entry)) return false;
+        buffers.add(entry);
         tag = Tag.Bytes;
         number = entry.byteLength;
         this.#bytes.set(new Uint8Array(entry), 2 * at);

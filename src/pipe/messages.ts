@@ -9,7 +9,21 @@ export interface Request {
   endsAt: number;
   /** The id of the program to call, or one of `Plain`. */
   program: number;
+  /** The id of the baseline that a block's tape refers to, or 0. */
+  baseline: number;
 }
+
+/** A tape that is sent once to each worker, and kept there: a `timeLimited` program, or a baseline. */
+export interface KeptTape {
+  readonly id: number;
+  readonly tape: Tape;
+  /** About how many entries its copy takes the memory of. */
+  readonly weight: number;
+}
+
+let lastKeptId = 0;
+
+export const newKeptTape = (tape: Tape, weight = 0): KeptTape => ({ id: ++lastKeptId, tape, weight });
 
 export const Plain = { Block: 0, BlockUsingEnvironment: -1 } as const;
 
@@ -62,8 +76,8 @@ export interface Output {
 
 export type NoteToWorker =
   | { type: 'setup'; tape: Tape | undefined; argv: string[]; reportsHeap: boolean }
-  | { type: 'program'; id: number; tape: Tape }
-  /** Get ready for calls that are likely to come: load these, and rebuild the programs that have been sent. */
+  | { type: 'program' | 'baseline'; id: number; tape: Tape }
+  /** Get ready for calls that are likely to come: load these, and rebuild the programs and baselines that have been sent. */
   | { type: 'preload'; locators: string[] }
   | { type: 'forget'; id: number }
   | { type: 'environment'; environment: Environment }

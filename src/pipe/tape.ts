@@ -24,16 +24,18 @@ export const Op = {
 
   /** shape, values: a whole plain object that holds only primitives, as most rows do. */
   Leaf: -9,
+  /** The id, on the tape that the other side keeps, of one of its values. */
+  Kept: -10,
 
   // Records
   /** value */
-  Root: -10,
+  Root: -11,
   /** id, shape, values */
-  Row: -11,
+  Row: -12,
   /** id, count, values: an array's elements, a set's members, or a map's keys and values in turn. */
-  Items: -12,
+  Items: -13,
   /** step, count, arguments */
-  Step: -13,
+  Step: -14,
 } as const;
 
 /** A shape is a list of keys. It is written as its number; or, the first time, as this, a count and the keys. */
@@ -42,6 +44,11 @@ export const NEW_SHAPE = -1;
 export const looksLikeOp = (value: number): boolean => value <= Op.Number && value >= Op.Step;
 
 export const Attribute = { Writable: 1, Enumerable: 2, Configurable: 4 } as const;
+
+export const attributesOf = ({ writable, enumerable, configurable }: PropertyDescriptor): number =>
+  (writable ? Attribute.Writable : 0) |
+  (enumerable ? Attribute.Enumerable : 0) |
+  (configurable ? Attribute.Configurable : 0);
 
 /** The way to a value that each side loads for itself. It crosses as JSON. */
 export interface Locator {

@@ -7,7 +7,7 @@ import { Unpacking, type Needs } from './unpack.ts';
 
 const satisfied = new WeakMap<object, string>();
 
-function missingIn({ missing = [], expected = [] }: Needs): Missing[] {
+export function missingIn({ missing = [], expected = [] }: Needs): Missing[] {
   const wanted: Missing[] = missing.map((locator) => ({ locator }));
   for (const [holder, locator, json] of expected) {
     if (satisfied.get(holder) === json || !Object.isExtensible(holder)) continue;

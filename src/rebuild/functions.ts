@@ -1,8 +1,11 @@
 import { Script } from 'node:vm';
 import QuickLRU from 'quick-lru';
 import { CaptureError } from '../base/errors.ts';
+import { registerFields } from '../closures/cells.ts';
 import { importerFor, type Importer } from '../inspect/modules.ts';
 import type { RecipeHead } from '../pipe/tape.ts';
+import type { Fields } from '../syntax/classes.ts';
+import type { Cell } from '../syntax/factory.ts';
 
 /** What rewritten code reaches through its runtime variable. */
 export interface Runtime {
@@ -11,7 +14,9 @@ export interface Runtime {
   Base?: object;
   keys?: unknown[];
   branding?: boolean;
-  setters?: Record<string, (target: object, value: unknown) => void>;
+  fields?: Fields;
+  /** Those that can be given new values. */
+  variables?: Record<string, Cell>;
   /** Compiles code within the class, where its private names can be used. */
   evaluate?(code: string): unknown;
 }
@@ -112,6 +117,7 @@ export function rebuildFunction(
     fn = (value ?? get ?? set) as object;
   } else if (head.kind === 'class')
     record.members = [takeMembers(Reflect.get(fn, 'prototype') as object), takeMembers(fn)];
+  if (runtime.fields) registerFields(fn, runtime.fields);
   rebuilt.set(fn, record);
   return fn;
 }

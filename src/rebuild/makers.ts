@@ -6,13 +6,12 @@ import { now } from '../base/time.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { deadlineOf } from '../deadline/deadline.ts';
 import { importSync, nodeModule } from '../inspect/modules.ts';
-import { openVariable } from '../inspect/frames.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { addonAdvice, refusals, standIn } from '../pipe/stand-in.ts';
 import type { Locator } from '../pipe/tape.ts';
 import { rebuildFunction, rebuilt } from './functions.ts';
 import { makeBranded } from './private-members.ts';
-import { resolveReference } from './references.ts';
+import { openPackageVariable, resolveReference } from './references.ts';
 import type { Unpacking } from './unpack.ts';
 
 type ViewClass = new (buffer: ArrayBuffer, offset: number, length: number) => object;
@@ -59,7 +58,7 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   registeredSymbol: (_, key: string) => Symbol.for(key),
   wellKnownSymbol: (_, name: string) => Reflect.get(Symbol, name),
   kind: (_, name: string, ...parts: never[]) => kinds[name]!.make(...parts),
-  searchParamsOf: (_, url: URL) => url.searchParams,
+  variableOf: (_, fn: object, name: string) => rebuilt.get(fn)?.runtime.variables![name] ?? {},
   cell: (_, value: unknown) => ({ v: value }),
   proxy: (_, target: object, handler: object) => new Proxy(target, handler),
   remote: ({ options }, id: number) => options.remote!(id),
@@ -70,8 +69,15 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>
     standIn({ message, path }, callable, known),
 
-  packageCell(_, witness: object, name: string, value: unknown) {
-    return Object.assign((!isStandIn(witness) && openVariable(witness, name)) || {}, { v: value });
+  url(unpacking, kind: 'URL' | 'URLSearchParams', text: never, tie: number | undefined, href: string) {
+    if (tie === undefined) return kinds[kind]!.make(text);
+    const urls = (unpacking.tiedUrls ??= new Map());
+    if (!urls.has(tie)) urls.set(tie, new URL(href));
+    return kind === 'URL' ? urls.get(tie) : urls.get(tie)!.searchParams;
+  },
+
+  packageCell(_, sharer: object, name: string, value: unknown) {
+    return Object.assign((!isStandIn(sharer) && openPackageVariable(sharer, name)) || {}, { v: value });
   },
 
   error(_, name: string) {

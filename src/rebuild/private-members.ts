@@ -1,7 +1,8 @@
 // Only a class's constructor can give an object its private members. A rebuilt class has a way to do just that. Any other
 // class is run up to the point where the members exist.
 import { CaptureError } from '../base/errors.ts';
-import { ARGUMENTS, constructUpToFields, writePrivateFields } from '../inspect/frames.ts';
+import { setFields } from '../closures/cells.ts';
+import { ARGUMENTS, constructUpToFields } from '../inspect/frames.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { rebuilt } from './functions.ts';
@@ -61,8 +62,6 @@ export function brand(target: object, type: Class): void {
   for (const key of Reflect.ownKeys(target)) if (!before.has(key)) Reflect.deleteProperty(target, key);
 }
 
-export function setPrivateFields(target: object, type: Class, fields: [name: string, value: unknown][]): void {
-  const setters = rebuilt.get(type)?.runtime.setters;
-  if (setters) for (const [name, value] of fields) setters[name]!(target, value);
-  else if (!writePrivateFields(target, fields)) throw refusal(type);
+export function setPrivateFields(target: object, type: Class, names: string[], values: unknown[]): void {
+  if (!setFields(target, type, names, values)) throw refusal(type);
 }

@@ -1,8 +1,10 @@
 import { fileURLToPath } from 'node:url';
 import { ownNames } from '../base/made.ts';
-import { findScope, readClosure, readVariable } from '../inspect/internals.ts';
+import { openVariable } from '../closures/cells.ts';
+import { lookUp, readClosure } from '../inspect/internals.ts';
 import { hostRequire, importSync, loadedFiles } from '../inspect/modules.ts';
 import { intrinsics, type Locator } from '../pipe/tape.ts';
+import type { Cell } from '../syntax/factory.ts';
 
 const resolved = new Map<string, unknown>();
 
@@ -30,9 +32,7 @@ function take(value: unknown, step: Locator['steps'][number]): unknown {
   if (value === undefined || value === null) return undefined;
   if (step === null) return Object.getPrototypeOf(value);
   if (typeof step === 'string') return (value as Record<string, unknown>)[step];
-  const scopes = typeof value === 'function' ? (readClosure(value)?.scopes ?? []) : [];
-  const scope = scopes[findScope(scopes, step.variable)];
-  return scope && readVariable(scope, step.variable);
+  return typeof value === 'function' ? lookUp(readClosure(value)?.scopes ?? [], step.variable) : undefined;
 }
 
 /** Loads what a locator leads to on this side. Throws if its module does not load. */
@@ -48,4 +48,13 @@ export function resolveReference(json: string): unknown {
 /** A copy takes the place of what a locator does not lead to on this side. */
 export function keepReference(json: string, copy: unknown): void {
   resolved.set(json, copy);
+}
+
+const cells = new WeakMap<object, Map<string, Cell | undefined>>();
+
+/** Opens a variable that one of a package's loaded functions has captured. */
+export function openPackageVariable(fn: object, name: string): Cell | undefined {
+  const opened = cells.get(fn) ?? new Map<string, Cell | undefined>();
+  if (!opened.has(name)) cells.set(fn, opened.set(name, openVariable(fn, name, true)));
+  return opened.get(name);
 }

@@ -1,6 +1,7 @@
 // What is done to a shell after it has been made.
 import { types } from 'node:util';
 import { Attribute } from '../pipe/tape.ts';
+import type { Cell } from '../syntax/factory.ts';
 import { rebuilt } from './functions.ts';
 import { brand, setPrivateFields } from './private-members.ts';
 import type { Unpacking } from './unpack.ts';
@@ -23,8 +24,20 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
   expects: ({ options: { needs } }, expected: [object, string, string]) =>
     needs && (needs.expected ??= []).push(expected),
+  assign: (_, [cell, value]: [Cell, unknown]) => (cell.v = value),
+  // Only an observer has a use for it.
+  watchWeak: () => undefined,
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
   global: (unpacking, [name, value]: [string | symbol, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
+
+  empty(_, [target]: [object]) {
+    if (Array.isArray(target)) target.length = 0;
+    else if (types.isMap(target) || types.isSet(target)) (types.isMap(target) ? Map : Set).prototype.clear.call(target);
+    for (const key of Reflect.ownKeys(target).reverse()) Reflect.deleteProperty(target, key);
+  },
+
+  forward: (_, [target, key, bits, source]: [object, string, number, object]) =>
+    Object.defineProperty(target, key, { ...attributes(bits), get: () => Reflect.get(source, key) }),
 
   property: (_, [target, key, bits, value]: [object, PropertyKey, number, unknown]) =>
     Object.defineProperty(target, key, { ...attributes(bits), writable: (bits & Attribute.Writable) !== 0, value }),
@@ -50,13 +63,8 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
     if (length !== undefined && fn.length !== length) Object.defineProperty(fn, 'length', { value: length });
   },
 
-  privateFields(_, [target, type, ...pairs]: [object, Class, ...unknown[]]) {
-    const fields = Array.from(
-      { length: pairs.length / 2 },
-      (_, index) => pairs.slice(2 * index, 2 * index + 2) as [string, unknown],
-    );
-    setPrivateFields(target, type, fields);
-  },
+  privateFields: (_, [target, type, names, ...values]: [object, Class, string, ...unknown[]]) =>
+    setPrivateFields(target, type, names.split(','), values),
 
   weakEntry(_, [key, collection, value]: [object, object, unknown]) {
     if (types.isWeakMap(collection)) WeakMap.prototype.set.call(collection, key, value);
@@ -68,7 +76,7 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
     if (types.isWeakMap(value) || types.isWeakSet(value)) ledger.weak.push(value);
   },
 
-  liveExport(_, [namespace, name, cell]: [object, string, { v: unknown }]) {
+  liveExport(_, [namespace, name, cell]: [object, string, Cell]) {
     Object.defineProperty(namespace, name, { get: () => cell.v });
   },
 };

@@ -14,7 +14,16 @@ export interface Needs {
   expected?: [holder: object, locator: string, keys: string][];
 }
 
+/** Hears of each value that a maker has made, and of each step that has been taken. */
+export interface Observer {
+  made(value: unknown, maker: string, parts: unknown[]): void;
+  stepped(step: string, args: unknown[]): void;
+}
+
 export interface UnpackOptions {
+  observer?: Observer;
+  /** The values of the tape that this side keeps. */
+  kept?: unknown[] | undefined;
   needs?: Needs;
   /** What this side already has. */
   known?: Ledger | undefined;
@@ -49,13 +58,16 @@ function mayCompile(): boolean {
 export class Unpacking {
   readonly options: UnpackOptions;
   readonly roots: unknown[] = [];
+  /** By their ids. */
+  readonly values: unknown[] = [];
+  /** URLs whose `searchParams` crossed too. */
+  tiedUrls: Map<number, URL> | undefined;
   ledger: Ledger | undefined;
   /** Globals that the code needs. Set, though perhaps empty, also if the code may add some. */
   globals: Map<string | symbol, unknown> | undefined;
 
   readonly #tape: Tape;
   #at = 0;
-  readonly #values: unknown[] = [];
   #nextValue: (() => unknown) | undefined;
   readonly #shapes: Shape[] = [];
 
@@ -89,7 +101,7 @@ export class Unpacking {
   #value(): unknown {
     const token = this.#next<unknown>();
     if (typeof token !== 'number' || !looksLikeOp(token)) return token;
-    const values = this.#values;
+    const values = this.values;
     const id = values.length;
     switch (token) {
       case Op.Number:
@@ -98,6 +110,8 @@ export class Unpacking {
         return values[this.#next()];
       case Op.Known:
         return this.options.known!.at(this.#next());
+      case Op.Kept:
+        return (values[id] = this.options.kept![this.#next()]);
       case Op.Object:
         return (values[id] = {});
       case Op.Array:
@@ -112,8 +126,11 @@ export class Unpacking {
         return (values[id] = Object.create(this.#value() as object | null));
       default: {
         values.push(undefined);
-        const maker = makers[this.#next<string>()]!;
-        return (values[id] = maker(this, ...(this.#list() as never[])));
+        const maker = this.#next<string>();
+        const parts = this.#list();
+        values[id] = makers[maker]!(this, ...(parts as never[]));
+        this.options.observer?.made(values[id], maker, parts);
+        return values[id];
       }
     }
   }
@@ -130,8 +147,9 @@ export class Unpacking {
         const name = this.#next<string>();
         const args = this.#list();
         // What failed to load here has become a stand-in, and there is nothing to put in it.
-        if (name === 'anchor' || !refusals.has(args[0] as object)) steps[name]!(this, args as never);
-        return;
+        if (name !== 'anchor' && refusals.has(args[0] as object)) return;
+        steps[name]!(this, args as never);
+        return this.options.observer?.stepped(name, args);
       }
       default:
         this.#at--;
@@ -160,7 +178,7 @@ export class Unpacking {
   }
 
   #row(): void {
-    const target = this.#values[this.#next()] as Record<PropertyKey, unknown>;
+    const target = this.values[this.#next()] as Record<PropertyKey, unknown>;
     this.#fill(target, this.#shape());
   }
 
@@ -182,7 +200,7 @@ export class Unpacking {
   }
 
   #items(): void {
-    const target = this.#values[this.#next()];
+    const target = this.values[this.#next()];
     const count = this.#next();
     if (Array.isArray(target)) for (let index = 0; index < count; index++) target[index] = this.#value();
     else if (types.isSet(target))

@@ -1,11 +1,11 @@
 import { types } from 'node:util';
-import { asChosenError, formatSeconds, timeoutError } from '../base/errors.ts';
+import { asChosenError, CaptureError, formatSeconds, timeoutError } from '../base/errors.ts';
 import { events, nameOfError, type CallEvent } from '../base/events.ts';
 import { appendCallerStack } from '../base/stacks.ts';
 import { holdProcess, now, releaseProcess } from '../base/time.ts';
 import { isDisabled } from '../deadline/clock.ts';
 import { Countdown } from '../deadline/countdown.ts';
-import { currentCountdown } from '../deadline/scope.ts';
+import { currentCountdown, publishOutsideDeadline } from '../deadline/scope.ts';
 import { cooperative } from './cooperative.ts';
 import { defaults, engineOf, type TimeoutOptions } from './options.ts';
 import { blockUntil } from './channels/polling.ts';
@@ -20,6 +20,12 @@ export type Outcome<T> =
   | { status: 'error'; error: unknown; elapsed: number };
 
 const NO_OPTIONS: TimeoutOptions = {};
+
+const expiredAtOnce = (by: Expiry['by']): Ending => ({
+  kind: 'expired',
+  value: { by, phase: 'waiting', allowedMs: 0, unwound: false },
+  ranMs: 0,
+});
 
 /** @internal One call of a timeout function, from its checked arguments to its outcome. */
 export class Call implements CallPlan {
@@ -105,15 +111,17 @@ export class Call implements CallPlan {
   #start(end: (ending: Ending) => void): void {
     const { signal } = this.#options;
     if (signal?.aborted) return end({ kind: 'aborted', value: signal.reason, ranMs: 0 });
-    if (this.#allowedMs === 0) {
-      const by = this.deadline?.expired ? 'deadline' : 'limit';
-      return end({ kind: 'expired', value: { by, phase: 'waiting', allowedMs: 0, unwound: false }, ranMs: 0 });
-    }
+    if (this.#allowedMs === 0) return end(expiredAtOnce(this.deadline?.expired ? 'deadline' : 'limit'));
     try {
       if (signal) this.#startWithSignal(signal, end);
       else this.#engine.start(this, end);
     } catch (value) {
-      end({ kind: 'failed', value, ranMs: 0 });
+      // Capture ends with the deadline.
+      end(
+        this.deadline?.expired && !(value instanceof CaptureError)
+          ? expiredAtOnce('deadline')
+          : { kind: 'failed', value, ranMs: 0 },
+      );
     }
   }
 
@@ -163,16 +171,18 @@ export class Call implements CallPlan {
       aborted: 'aborted',
       expired: kind === 'expired' && value.unwound && this.graceMs > 0 ? 'soft_timeout' : 'timeout',
     };
-    events.publish({
+    const event: CallEvent = {
       type: 'call',
       name: this.name,
       strategy: this.#engine.name,
       allowedMs: this.#allowedMs,
       waitedMs: Math.max(0, now() - this.#calledAt - ranMs),
+      captureMs: this.payload.captureMs,
       elapsedMs: ranMs,
       outcome: words[kind],
       errorName: outcome.status === 'ok' ? undefined : nameOfError(outcome.error),
-    });
+    };
+    publishOutsideDeadline(event);
   }
 }
 

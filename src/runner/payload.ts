@@ -1,9 +1,13 @@
 import QuickLRU from 'quick-lru';
 import type { AnyFunction } from '../base/checks.ts';
+import { now } from '../base/time.ts';
 import { pack, type Parcel } from '../capture/pack.ts';
 import type { Key } from '../capture/trail.ts';
-import type { Environment } from '../pipe/messages.ts';
+import type { PackOptions } from '../capture/writer.ts';
+import { packBlock } from '../mirror/pack-block.ts';
+import { newKeptTape, type Environment, type KeptTape } from '../pipe/messages.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
+import { noteCapture, placeOf, type Place } from './slow-capture.ts';
 
 const NO_ARGUMENTS: unknown[] = [];
 const unnamed = (): Key => undefined;
@@ -12,7 +16,6 @@ const nameArgument = (index: number): Key => argumentKeys[index] ?? { variable: 
 
 const warned = new QuickLRU<string, true>({ maxSize: 1000 });
 let lastEnvironment: Environment | undefined;
-let lastProgramId = 0;
 
 /** Gives the same object for as long as nothing has changed, so that a worker need not be told again. */
 function readEnvironment(): Environment {
@@ -28,26 +31,35 @@ function readEnvironment(): Environment {
   return isSame ? lastEnvironment! : (lastEnvironment = { variables: { ...env }, cwd });
 }
 
-export interface Snapshot {
+export interface PackedProgram {
   parcel: Parcel;
+  kept: KeptTape;
   environment: Environment | undefined;
 }
 
-function capture(fn: AnyFunction, mayAssign: boolean, sharesMemory: boolean, blocking: boolean): Snapshot {
-  const parcel = pack([fn], unnamed, { purpose: 'call', sharesMemory, blocking, entry: { fn, mayAssign } });
-  return { parcel, environment: parcel.usesEnvironment ? readEnvironment() : undefined };
+/** All that a call takes from the calling thread, as it was at the call. */
+export interface Snapshot {
+  /** The block; or the program's receiver and arguments. */
+  parcel: Parcel;
+  program: PackedProgram | undefined;
+  baseline: KeptTape | undefined;
+  environment: Environment | undefined;
 }
+
+const environmentFor = (parcel: Parcel): Environment | undefined =>
+  parcel.usesEnvironment ? readEnvironment() : undefined;
 
 /** A function that is captured once, and sent once to each worker. */
 export class Program {
-  readonly id = ++lastProgramId;
   readonly fn: AnyFunction;
+  readonly place: Place;
   #usesThis: boolean | undefined;
-  #forThreads: Snapshot | undefined;
-  #forProcesses: Snapshot | undefined;
+  #forThreads: PackedProgram | undefined;
+  #forProcesses: PackedProgram | undefined;
 
   constructor(fn: AnyFunction) {
     this.fn = fn;
+    this.place = placeOf(fn);
   }
 
   /** Otherwise the receiver is left behind: it may be a module, or any large object that merely holds the function. */
@@ -59,9 +71,16 @@ export class Program {
     return this.#usesThis;
   }
 
-  snapshot(sharesMemory: boolean, blocking = false): Snapshot {
-    if (sharesMemory) return (this.#forThreads ??= capture(this.fn, true, true, blocking));
-    return (this.#forProcesses ??= capture(this.fn, true, false, blocking));
+  pack(options: PackOptions): PackedProgram {
+    return options.sharesMemory
+      ? (this.#forThreads ??= this.#pack(options))
+      : (this.#forProcesses ??= this.#pack(options));
+  }
+
+  #pack(options: PackOptions): PackedProgram {
+    const parcel = pack([this.fn], unnamed, { ...options, entry: { fn: this.fn, mayAssign: true } });
+    parcel.trail = undefined;
+    return { parcel, kept: newKeptTape(parcel.tape), environment: environmentFor(parcel) };
   }
 }
 
@@ -71,6 +90,8 @@ export class Payload {
   readonly program: Program | undefined;
   /** Set when it may be sent more than once, so that its buffers must not be moved. */
   isRepeated = false;
+  /** How long taking the snapshot held this thread. */
+  captureMs = 0;
   readonly #receiverAndArguments: unknown[];
   #snapshot: Snapshot | undefined;
 
@@ -84,12 +105,30 @@ export class Payload {
     return Reflect.apply(this.fn, this.#receiverAndArguments[0], this.#receiverAndArguments.slice(1));
   }
 
-  snapshot(sharesMemory: boolean, blocking: boolean): Snapshot {
+  snapshot(sharesMemory: boolean, { blocking, deadline }: Pick<PackOptions, 'blocking' | 'deadline'>): Snapshot {
     if (this.#snapshot) return this.#snapshot;
-    if (!this.program) return (this.#snapshot = capture(this.fn, false, sharesMemory, blocking));
-    const { parcel, environment } = this.program.snapshot(sharesMemory, blocking);
-    const options = { purpose: 'call', sharesMemory, blocking, known: parcel.ledger } as const;
-    return (this.#snapshot = { parcel: pack(this.#receiverAndArguments, nameArgument, options), environment });
+    const startedAt = now();
+    try {
+      this.#snapshot = this.#capture({ purpose: 'call', sharesMemory, blocking, deadline, known: undefined });
+    } finally {
+      this.captureMs = now() - startedAt;
+    }
+    const { parcel } = this.#snapshot;
+    noteCapture(this.program?.place ?? placeOf(this.fn), this.captureMs, parcel.trail);
+    parcel.trail = undefined;
+    return this.#snapshot;
+  }
+
+  #capture(options: PackOptions): Snapshot {
+    if (!this.program) {
+      options.entry = { fn: this.fn, mayAssign: false };
+      const { parcel, baseline } = packBlock(this.fn, options);
+      return { parcel, program: undefined, baseline, environment: environmentFor(parcel) };
+    }
+    const program = this.program.pack(options);
+    options.known = program.parcel.ledger;
+    const parcel = pack(this.#receiverAndArguments, nameArgument, options);
+    return { parcel, program, baseline: undefined, environment: program.environment };
   }
 
   /** For a block that returned nothing: if it changed a captured object, that was most likely its whole point. */

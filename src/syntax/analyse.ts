@@ -4,7 +4,7 @@ import QuickLRU from 'quick-lru';
 import { foreignPrivateNames, stripClass, type ClassSyntax } from './classes.ts';
 import { replace, RUNTIME, type Edit } from './edits.ts';
 import { isFunctionNode, parse, scopesOf, walk } from './parse.ts';
-import { isCallee, isWritten, newUse, recordUse, type Parents, type Use } from './use.ts';
+import { isCallee, isWritten, newUse, NOTHING, recordUse, WHOLE, type Parents, type Use } from './use.ts';
 
 export interface Mention {
   start: number;
@@ -38,6 +38,12 @@ export interface Syntax {
   thisUse: Use | undefined;
   /** Of a class, those of its constructor. */
   hasSimpleParameters: boolean;
+  /** Whether it declares a class, whose static parts V8 may run before it reaches the function's first breakpoint. */
+  declaresClass: boolean;
+  /** The names that it declares itself, outside its inner functions. */
+  locals: Set<string>;
+  /** Set if it does nothing but give a variable, or the member of one that another variable names: `[name, key?]`. */
+  gives: string[] | undefined;
   usesSuper: boolean;
   usesImport: boolean;
   usesEval: boolean;
@@ -55,6 +61,8 @@ const WRAPPERS = [
   ['(class{', '\n})'],
 ] as const;
 
+const SURELY_METHOD = /^(?:(?:async|get|set) |\* ?)*(?!function\b|async\b)[\w$]+ ?\(/;
+
 const cache = new QuickLRU<string, Syntax | undefined>({ maxSize: 2000 });
 
 export const sourceOf = (fn: object): string => Function.prototype.toString.call(fn);
@@ -69,8 +77,18 @@ export function analyse(source: string): Syntax | undefined {
   return syntax;
 }
 
+/** What a method reaches of the object that it is called on. */
+export function receiverUse(method: unknown): Use {
+  if (typeof method !== 'function') return NOTHING;
+  const source = sourceOf(method);
+  const syntax = isNativeSource(source) ? undefined : analyse(source);
+  if (!syntax || syntax.usesEval) return WHOLE;
+  return syntax.kind === 'arrow' ? NOTHING : (syntax.thisUse ?? NOTHING);
+}
+
 function parseFunction(source: string): Syntax | undefined {
-  for (const [before, after] of WRAPPERS) {
+  // A failed attempt throws, which costs time, and a pause under a debugger that stops at caught errors.
+  for (const [before, after] of WRAPPERS.slice(SURELY_METHOD.test(source) ? 1 : 0)) {
     const text = before + source + after;
     const program = parse(text);
     const statement = program?.body[0];
@@ -112,6 +130,15 @@ function hasSimpleParameters(node: AnyNode | undefined): boolean {
   return params.every((param) => (param.type === 'RestElement' ? param.argument : param).type === 'Identifier');
 }
 
+function givenBy(root: AnyNode): string[] | undefined {
+  if (!isFunctionNode(root) || root.async || root.generator) return undefined;
+  const [first] = root.body.type === 'BlockStatement' ? root.body.body : [];
+  const result = first?.type === 'ReturnStatement' ? first.argument : root.body;
+  const parts = result?.type === 'MemberExpression' && result.computed ? [result.object, result.property] : [result];
+  const names = parts.flatMap((part) => (part?.type === 'Identifier' ? part.name : []));
+  return names.length === parts.length ? names : undefined;
+}
+
 /** Whether the `this` or `super` at the end of `ancestors` is that of the first of them. */
 function belongsToRoot(ancestors: AnyNode[]): boolean {
   return !ancestors.slice(1, -1).some((node, index) => {
@@ -133,6 +160,9 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
     ownName: undefined,
     thisUse: undefined,
     hasSimpleParameters: hasSimpleParameters(callableOf(root)),
+    declaresClass: false,
+    locals: new Set(),
+    gives: givenBy(root),
     usesSuper: false,
     usesImport: false,
     usesEval: false,
@@ -149,6 +179,7 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
   walk(root, (node, ancestors) => {
     parents.set(node, ancestors.at(-2)!);
     if (node.type === 'MemberExpression') members.push(node);
+    if (node.type === 'ClassBody') syntax.declaresClass = true;
     if (node.type === 'ObjectExpression' || node.type === 'ObjectPattern') {
       for (const property of node.properties)
         if (property.type === 'Property' && property.shorthand) shorthands.add(property.start);
@@ -194,6 +225,9 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
 
 function freeReferences(program: Program, root: AnyNode, syntax: Syntax): Reference[] {
   const scopes = scopesOf(program);
+  for (const { variableScope, variables } of scopes) {
+    if (variableScope.block === (root as unknown)) for (const { name } of variables) syntax.locals.add(name);
+  }
   const nameScope = scopes.find((scope) => scope.type === 'function-expression-name' && scope.block === root);
   const toItself = nameScope?.variables[0]!.references ?? [];
   if (toItself.length > 0) syntax.ownName = nameScope!.variables[0]!.identifiers[0] as Identifier;

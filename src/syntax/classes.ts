@@ -23,6 +23,13 @@ export interface ClassSyntax {
   fieldKeys: (string[] | undefined)[];
 }
 
+/** Reads and writes a class's private fields, by name. */
+export type Fields = Record<string, { get(target: object): unknown; set(target: object, value: unknown): void }>;
+
+/** Gives `Fields`, where it is evaluated within the class. */
+export const fieldsExpression = (names: string[]): string =>
+  `({${names.map((name) => `"${name}":{get:o=>o.${name},set(o,v){o.${name}=v}}`).join()}})`;
+
 function pathOf(node: AnyNode): string[] | undefined {
   if (node.type === 'Identifier') return [node.name];
   if (node.type !== 'MemberExpression') return undefined;
@@ -107,10 +114,8 @@ export function stripClass(node: ClassExpression, text: string, edits: Edit[]): 
     if (constructor) edits.push(insert(constructor.value.body.start + 1, `if(${RUNTIME}.branding)${leave}`));
   }
   if (syntax.privateNames.size > 0) {
-    const setters = [...syntax.privateFields, ...syntax.staticPrivateFields].map(
-      (name) => `"${name}":(o,v)=>{o.${name}=v}`,
-    );
-    const opening = `${RUNTIME}.setters={${setters.join()}};${RUNTIME}.evaluate=${RUNTIME}=>eval(${RUNTIME})`;
+    const fields = fieldsExpression([...syntax.privateFields, ...syntax.staticPrivateFields]);
+    const opening = `${RUNTIME}.fields=${fields};${RUNTIME}.evaluate=${RUNTIME}=>eval(${RUNTIME})`;
     edits.push(insert(node.end - 1, `;static{${opening}}`));
   }
   return syntax;

@@ -6,6 +6,8 @@ export interface FactoryPlan {
   variables: readonly string[];
   /** Those of them that are shared with other functions, and so live in a `{ v }` cell. */
   cells?: ReadonlySet<string> | undefined;
+  /** Those that can be given new values. The runtime's `variables` has a cell for each. */
+  changing?: ReadonlySet<string> | undefined;
   strict: boolean;
 }
 
@@ -16,8 +18,15 @@ export interface Factory {
   lead: number;
 }
 
+/** Reads and writes one variable. */
+export interface Cell {
+  v: unknown;
+}
+
+export const cellExpression = (name: string): string => `({get v(){return ${name}},set v(${name}$){${name}=${name}$}})`;
+
 /** Code that makes a copy of a function, with each variable that it captured as a real variable around it. */
-export function writeFactory(syntax: Syntax, { variables, cells, strict }: FactoryPlan): Factory {
+export function writeFactory(syntax: Syntax, { variables, cells, changing, strict }: FactoryPlan): Factory {
   let runtime = '$hs';
   while (syntax.source.includes(runtime)) runtime += '$';
   // An arrow may capture `arguments`, which nothing may declare.
@@ -35,11 +44,11 @@ export function writeFactory(syntax: Syntax, { variables, cells, strict }: Facto
 
   // The generator pauses between making the function and declaring its variables. So they can be given values that do not
   // exist yet, and still be constants, which V8 optimises far better.
-  const isAssigned = (name: string): boolean =>
-    !cells?.has(name) && syntax.free.some((free) => free.name === name && free.assigned);
   const declarations = variables.map(
-    (name, index) => `${isAssigned(name) ? 'let' : 'const'} ${declared(name)}=${runtime}_[${index}];`,
+    (name, index) => `${changing?.has(name) ? 'let' : 'const'} ${declared(name)}=${runtime}_[${index}];`,
   );
+  const openings = [...(changing ?? [])].map((name) => `["${name}"]:${cellExpression(declared(name))}`);
+  if (changing) declarations.push(`${runtime}.variables={${openings.join()}};`);
   const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return`;
   const code = `${head}${applyEdits(syntax.text, edits, runtime)}}};${declarations.join('')}})`;
   return { code, lead: head.length + syntax.start };

@@ -1,90 +1,135 @@
-import type { Program } from 'acorn';
-import { isFunctionNode, opensWithUseStrict, parse, scopesOf, walk } from './parse.ts';
+// What a function's own source does not say, read from its whole file. An outline is plain data, so another thread can make it.
+import type { AnyNode, Node } from 'acorn';
+import type { Scope, Variable } from 'eslint-scope';
+import { parse, scopesOf } from './parse.ts';
 
-type Range = [start: number, end: number];
+/** When a variable can get a new value. */
+export const Changes = {
+  /** A parameter or an imported namespace that nothing assigns to. */
+  Never: 0,
+  /** Only at its declaration, before which it is `undefined` or cannot be read. */
+  Once: 1,
+  /** While its own function or module runs; or, for an import, whenever the module that exports it says. */
+  ByOwner: 2,
+  /** Whenever a function inside its scope is called. */
+  ByInner: 3,
+} as const;
 
-const within = (ranges: Range[] | undefined, index: number): boolean =>
-  ranges?.some(([start, end]) => start <= index && index < end) ?? false;
+export interface Declaration {
+  changes: number;
+  /** A constant of the same scope, whose value is made anew each time that scope is entered, and so tells which time it was. */
+  scopeMark?: string | undefined;
+}
 
-/** What a function's own source does not say, read from its whole file. The file is parsed only when that is needed. */
-export class Outline {
-  readonly source: string;
-  readonly #isModule: boolean;
-  #lineStarts: number[] | undefined;
-  #structure: { strict: Range[]; expressions: Set<number> } | undefined;
-  #variables: { declared: Set<string>; reassigned: Map<string, Range[]> } | null | undefined;
+export interface Outline {
+  /** Starts and ends, in turn. */
+  strict: number[];
+  /** Where the named function expressions start. */
+  namedExpressions: Set<number>;
+  /** For each name that an inner function uses, the scopes that declare it: start, end, changes and the index of a mark, in turn. */
+  declarations: Map<string, number[]>;
+  marks: (string | undefined)[];
+  /** Names that it assigns to, and does not declare. */
+  assignedOutside: Set<string>;
+}
 
-  constructor(source: string, isModule: boolean) {
-    this.source = source;
-    this.#isModule = isModule;
+const MAKES_NEW_VALUE = /^(Function|ArrowFunction|Class|Object|Array)Expression$/;
+
+const isCaptured = ({ scope, references }: Variable): boolean =>
+  references.some(({ from }) => from.variableScope !== scope.variableScope);
+
+/** The statements that run at most once each time that `scope` is entered. */
+function topStatements({ block }: Scope): Set<unknown> {
+  const { body } = block as { body?: AnyNode | AnyNode[] };
+  const statements = Array.isArray(body) ? body : body?.type === 'BlockStatement' ? body.body : [];
+  return new Set(statements.map((each) => (each.type === 'ExportNamedDeclaration' ? each.declaration : each)));
+}
+
+function changesOf({ scope, defs, references }: Variable, statements: () => Set<unknown>): number {
+  const writes = references.filter((reference) => reference.isWrite());
+  if (writes.some(({ from, init }) => !init && from.variableScope !== scope.variableScope)) return Changes.ByInner;
+  const [definition] = defs;
+  if (defs.length > 1 || writes.some(({ init }) => !init)) return Changes.ByOwner;
+  switch (definition?.type) {
+    case 'ImportBinding':
+      return definition.node.type === 'ImportNamespaceSpecifier' ? Changes.Never : Changes.ByOwner;
+    case 'Parameter':
+      // In sloppy code, `arguments` is another name for the parameters.
+      return !scope.isStrict && scope.set.get('arguments')?.references.length ? Changes.ByOwner : Changes.Never;
+    case 'Variable':
+      // Anywhere else, a `var` may be declared again by a loop.
+      return definition.parent.kind !== 'var' || statements().has(definition.parent) ? Changes.Once : Changes.ByOwner;
+    default:
+      return Changes.Once;
   }
+}
 
-  indexAt(line: number, column: number): number {
-    this.#lineStarts ??= [
-      0,
-      ...Array.from(this.source.matchAll(/\r\n?|[\n\u2028\u2029]/g), (end) => end.index + end[0].length),
-    ];
-    return (this.#lineStarts[line] ?? 0) + column;
-  }
+function isMadeAnew({ defs: [definition] }: Variable): boolean {
+  if (definition?.type !== 'Variable') return /^(Function|Class)Declaration$/.test(definition?.node.type ?? '');
+  return definition.node.id.type === 'Identifier' && MAKES_NEW_VALUE.test(definition.node.init?.type ?? '');
+}
 
-  isStrictAt(index: number): boolean {
-    if (this.#isModule || /^\s*(['"])use strict\1\s*;/.test(this.source)) return true;
-    return /use strict|class/.test(this.source) && within(this.#readStructure().strict, index);
+function addScope(outline: Outline, scope: Scope, seesEval: boolean): void {
+  // A function may begin where its file does.
+  const { start, end } =
+    scope.block.type === 'Program' ? { start: -1, end: 2 ** 30 } : (scope.block as unknown as Node);
+  if (scope.isStrict && !scope.upper?.isStrict) outline.strict.push(start, end);
+  if (scope.type === 'function-expression-name') outline.namedExpressions.add(start);
+  let statements: Set<unknown> | undefined;
+  let mark: string | undefined;
+  for (const variable of scope.variables) {
+    if (!seesEval && !isCaptured(variable)) continue;
+    const changes = seesEval ? Changes.ByInner : changesOf(variable, () => (statements ??= topStatements(scope)));
+    if (changes === Changes.Once && isMadeAnew(variable)) mark ??= variable.name;
+    const entry = [start, end, changes, outline.marks.length];
+    if (!outline.declarations.get(variable.name)?.push(...entry)) outline.declarations.set(variable.name, entry);
   }
+  outline.marks.push(mark);
+}
 
-  /** Inside a function expression its name means itself; inside a declaration, the variable around it. */
-  startsFunctionExpression(index: number): boolean {
-    return this.#readStructure().expressions.has(index);
+/** Gives `null` for a file that cannot be parsed. */
+export function outlineOf(source: string, isModule: boolean): Outline | null {
+  const program = parse(source, isModule);
+  if (!program) return null;
+  const scopes = scopesOf(program, { isWholeFile: true });
+  const outside = scopes[0]!.through;
+  const outline: Outline = {
+    strict: [],
+    namedExpressions: new Set(),
+    declarations: new Map(),
+    marks: [],
+    assignedOutside: new Set(outside.filter((each) => each.isWrite()).map(({ identifier }) => identifier.name)),
+  };
+  const seeingEval = new Set<Scope>();
+  for (const { identifier, from } of outside) {
+    if (identifier.name === 'eval')
+      for (let scope: Scope | null = from; scope; scope = scope.upper) seeingEval.add(scope);
   }
+  for (const scope of scopes) addScope(outline, scope, seeingEval.has(scope));
+  return outline;
+}
 
-  /** Whether some function assigns to a variable of this name that is in scope at `index`, so that it can change. */
-  reassigns(name: string, index: number): boolean {
-    return within(this.#readVariables()?.reassigned.get(name), index);
-  }
+/** Every name that the file declares anywhere. */
+export function namesDeclaredIn(source: string, isModule: boolean): Set<string> | undefined {
+  const program = parse(source, isModule);
+  return program && new Set(scopesOf(program).flatMap(({ variables }) => variables.map(({ name }) => name)));
+}
 
-  /** True also where the file cannot be parsed. */
-  mayDeclare(name: string): boolean {
-    return this.#readVariables()?.declared.has(name) ?? true;
+/** What `name` means for the function that starts at `index`. Gives `undefined` if the file does not declare it there. */
+export function findDeclaration(
+  { declarations, marks }: Outline,
+  name: string,
+  index: number,
+): Declaration | undefined {
+  const entries = declarations.get(name) ?? [];
+  // Inner scopes come later.
+  for (let at = entries.length - 4; at >= 0; at -= 4) {
+    if (entries[at]! < index && index < entries[at + 1]!)
+      return { changes: entries[at + 2]!, scopeMark: marks[entries[at + 3]!] };
   }
+  return undefined;
+}
 
-  #parse(): Program | undefined {
-    return parse(this.source, this.#isModule);
-  }
-
-  #readStructure(): { strict: Range[]; expressions: Set<number> } {
-    if (this.#structure) return this.#structure;
-    const strict: Range[] = [];
-    const expressions = new Set<number>();
-    const program = this.#parse();
-    if (program) {
-      walk(program, (node) => {
-        const body = isFunctionNode(node) ? node.body : node.type === 'Program' ? node : undefined;
-        const saysStrict =
-          (body?.type === 'BlockStatement' || body?.type === 'Program') && opensWithUseStrict(body.body);
-        if (saysStrict || node.type === 'ClassBody') strict.push([node.start, node.end]);
-        if (node.type === 'FunctionExpression' && node.id) expressions.add(node.start);
-      });
-    }
-    return (this.#structure = { strict, expressions });
-  }
-
-  #readVariables(): { declared: Set<string>; reassigned: Map<string, Range[]> } | null {
-    if (this.#variables !== undefined) return this.#variables;
-    const program = this.#parse();
-    if (!program) return (this.#variables = null);
-    const declared = new Set<string>();
-    const reassigned = new Map<string, Range[]>();
-    const scopes = scopesOf(program);
-    for (const scope of scopes) {
-      for (const { name } of scope.variables) declared.add(name);
-      for (const reference of scope.references) {
-        const home = reference.resolved?.scope ?? scopes[0]!;
-        if (!reference.isWrite() || home.variableScope === scope.variableScope) continue;
-        const { name } = reference.identifier;
-        if (!reassigned.has(name)) reassigned.set(name, []);
-        reassigned.get(name)!.push(home.block.range!);
-      }
-    }
-    return (this.#variables = { declared, reassigned });
-  }
+export function isStrictAt({ strict }: Outline, index: number): boolean {
+  return strict.some((start, at) => at % 2 === 0 && start <= index && index < strict[at + 1]!);
 }

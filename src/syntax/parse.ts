@@ -26,16 +26,14 @@ export function walk(root: AnyNode, visit: (node: AnyNode, ancestors: AnyNode[])
   libraries.walk().fullAncestor(root, (node, _state, ancestors) => visit(node, ancestors));
 }
 
-/** The global scope comes first. */
-export function scopesOf(program: Program): Scope[] {
-  const options = { ecmaVersion: 2022, sourceType: program.sourceType, optimistic: true, ignoreEval: true };
+/** The global scope comes first. A whole script is read as a function's body, so that its own variables are resolved. */
+export function scopesOf(program: Program, { isWholeFile = false } = {}): Scope[] {
+  const { sourceType } = program;
+  const nodejsScope = isWholeFile && sourceType === 'script';
+  const options = { ecmaVersion: 2022, sourceType, nodejsScope, optimistic: true, ignoreEval: true };
   return libraries.scopes().analyze(program as never, options).scopes;
 }
 
 export function isFunctionNode(node: AnyNode): node is Extract<AnyNode, { params: unknown }> {
   return 'params' in node;
-}
-
-export function opensWithUseStrict(statements: AnyNode[]): boolean {
-  return statements.some((statement) => 'directive' in statement && statement.directive === 'use strict');
 }

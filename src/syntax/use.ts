@@ -54,6 +54,15 @@ function member(use: Use, key: string): Use {
   return use.members.get(key)!;
 }
 
+const narrowed = new WeakMap<Use, Map<string, Use>>();
+
+/** The use of an object of which only `key` is reached, and that as far as `use` does. */
+export function useOfMember(key: string, use: Use): Use {
+  const known = narrowed.get(use) ?? new Map<string, Use>();
+  if (!known.has(key)) narrowed.set(use, known.set(key, { ...newUse(), members: new Map([[key, use]]) }));
+  return known.get(key)!;
+}
+
 function destructuredKeys(node: AnyNode, parent: AnyNode): string[] | undefined {
   if (parent.type !== 'VariableDeclarator' || parent.init !== node || parent.id.type !== 'ObjectPattern') return;
   const keys = parent.id.properties.map((property) => (property.type === 'Property' ? staticKey(property) : undefined));

@@ -1,14 +1,17 @@
 import type { AnyFunction } from '../base/checks.ts';
+import { KeptCopy } from '../mirror/kept-copy.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import type { Request } from '../pipe/messages.ts';
 import type { Tape } from '../pipe/tape.ts';
+import { missingIn } from '../rebuild/completion.ts';
 import { resolveReference } from '../rebuild/references.ts';
-import { Unpacking, type Needs } from '../rebuild/unpack.ts';
+import { Unpacking, type Needs, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Channel } from './channel.ts';
 import { installGlobals } from './surroundings.ts';
 
 export interface Loaded {
   program: Unpacking | undefined;
+  copy: KeptCopy | undefined;
   /** The block, or the program's receiver and arguments. */
   own: Unpacking;
 }
@@ -20,10 +23,14 @@ export interface Installed {
   removeGlobals: (() => void) | undefined;
 }
 
-/** Turns requests into blocks, and keeps the programs that they call. */
+/** Turns requests into blocks, and keeps the programs and the baselines that they need. */
 export class Loader {
   /** A program is rebuilt when it is first needed. */
   readonly programs = new Map<number, Tape | Unpacking>();
+  /** So is a baseline's copy, and again if a block has spoilt it. */
+  readonly baselines = new Map<number, { tape: Tape; copy?: KeptCopy | undefined }>();
+  /** The baseline whose copy the last call may have changed. */
+  #used: { copy?: KeptCopy | undefined } | undefined;
   readonly #channel: Channel;
   readonly #remote: (id: number) => object;
 
@@ -32,8 +39,8 @@ export class Loader {
     this.#remote = remote;
   }
 
-  unpack(tape: Tape, needs: Needs, known?: Ledger): Unpacking {
-    return new Unpacking(tape, { needs, known, clockShift: this.#channel.clockShift, remote: this.#remote });
+  unpack(tape: Tape, needs: Needs, earlier?: Unpacking): Unpacking {
+    return new Unpacking(tape, { ...this.#options(needs), known: earlier?.ledger, kept: earlier?.values });
   }
 
   preload(locators: string[]): void {
@@ -44,20 +51,29 @@ export class Loader {
         const program = Array.isArray(tape) && this.unpack(tape, needs);
         if (program && !needs.missing && !needs.expected) this.programs.set(id, program);
       }
+      for (const baseline of this.baselines.values()) {
+        const needs: Needs = {};
+        const copy = baseline.copy ?? this.#copy(baseline.tape, needs);
+        if (missingIn(needs).length === 0) baseline.copy = copy;
+      }
     } catch {
       // The call that needs it will report it.
     }
   }
 
-  /** Changes nothing, since it is done again if something was lacking. */
-  load({ program: id, tape }: Request, needs: Needs): Loaded {
-    const kept = this.programs.get(id);
+  /** Keeps nothing, since it is done again if something was lacking. */
+  load(request: Request, needs: Needs): Loaded {
+    const kept = this.programs.get(request.program);
     const program = Array.isArray(kept) ? this.unpack(kept, needs) : kept;
-    return { program, own: this.unpack(tape, needs, program?.ledger) };
+    const baseline = (this.#used = this.baselines.get(request.baseline));
+    const copy = baseline && (baseline.copy ?? this.#copy(baseline.tape, needs));
+    copy?.beforeCall();
+    return { program, copy, own: this.unpack(request.tape, needs, program ?? copy?.unpacking) };
   }
 
-  install(request: Request, { program, own: { roots, ledger, globals } }: Loaded): Installed {
+  install(request: Request, { program, copy, own: { roots, ledger, globals } }: Loaded): Installed {
     if (program) this.programs.set(request.program, program);
+    if (this.#used) this.#used.copy = copy;
     const needed =
       program?.globals && globals ? new Map([...globals, ...program.globals]) : (program?.globals ?? globals);
     const fn = (program ? program.roots[0] : roots.pop()) as AnyFunction;
@@ -67,5 +83,19 @@ export class Loader {
       ledger,
       removeGlobals: needed && installGlobals(needed, needed === program?.globals),
     };
+  }
+
+  /** Undoes what the last call has done to its baseline's copy. Nothing of that call may still be running. */
+  restore(): void {
+    if (this.#used?.copy?.restore() === false) this.#used.copy = undefined;
+    this.#used = undefined;
+  }
+
+  #copy(tape: Tape, needs: Needs): KeptCopy {
+    return new KeptCopy(tape, this.#options(needs));
+  }
+
+  #options(needs: Needs): UnpackOptions {
+    return { needs, clockShift: this.#channel.clockShift, remote: this.#remote };
   }
 }

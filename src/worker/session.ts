@@ -7,6 +7,7 @@ import { Aftermath, Status, type NoteToWorker, type Request } from '../pipe/mess
 import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
+import { renewFactories } from '../rebuild/functions.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
 import { RunningCall } from './running-call.ts';
@@ -64,10 +65,14 @@ export class Session {
         return void this.#setUp(note.tape, note.reportsHeap);
       case 'program':
         return void this.#loader.programs.set(note.id, note.tape);
+      case 'baseline':
+        // V8 optimises best a function of which it has seen only one copy.
+        renewFactories();
+        return void this.#loader.baselines.set(note.id, { tape: note.tape });
       case 'preload':
         return this.#loader.preload(note.locators);
       case 'forget':
-        return void this.#loader.programs.delete(note.id);
+        return void (this.#loader.programs.delete(note.id) || this.#loader.baselines.delete(note.id));
       case 'environment':
         return setEnvironment(note.environment);
       case 'checkpoints':
@@ -114,7 +119,8 @@ export class Session {
     this.#call = undefined;
     this.#remotes.endCall();
     this.state = aftermath === Aftermath.Clean ? 'idle' : aftermath === Aftermath.Dead ? 'dead' : 'draining';
-    if (this.state === 'draining') this.#watchLeftovers();
+    if (this.state === 'idle') this.#loader.restore();
+    else if (this.state === 'draining') this.#watchLeftovers();
   };
 
   #watchLeftovers(): void {
@@ -124,6 +130,7 @@ export class Session {
       findHiddenWork(this.#channel, (found) => {
         if (found || this.state !== 'draining') return this.#watchLeftovers();
         restoreEnvironment();
+        this.#loader.restore();
         this.state = 'idle';
         this.#channel.send({ type: 'drained' });
       });

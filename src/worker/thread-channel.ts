@@ -161,6 +161,7 @@ export class ThreadChannel implements Channel {
       limitMs: fields[Field.First]!,
       endsAt: this.endsAt,
       program: fields[Field.Third]!,
+      baseline: fields[Field.Second]!,
     });
   }
 

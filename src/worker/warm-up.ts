@@ -25,7 +25,14 @@ const mute: Channel = {
 export function warmUp(): void {
   const mailbox = new Mailbox(Mailbox.allocate());
   mailbox.write([Op.Root, 0, Op.Root, 'argument']);
-  const request: Request = { type: 'request', tape: mailbox.read()!, limitMs: Infinity, endsAt: Infinity, program: 1 };
+  const request: Request = {
+    type: 'request',
+    tape: mailbox.read()!,
+    limitMs: Infinity,
+    endsAt: Infinity,
+    program: 1,
+    baseline: 0,
+  };
   const loader = new Loader(mute, Object);
   loader.programs.set(1, [
     Op.Root,

@@ -70,7 +70,7 @@ export class ThreadChannel implements Channel {
   }
 
   send(
-    { tape, limitMs, endsAt, program }: Request,
+    { tape, limitMs, endsAt, program, baseline }: Request,
     movable: ArrayBuffer[] | undefined,
     manner: { blocking: boolean; maySpin: boolean },
   ): void {
@@ -79,6 +79,7 @@ export class ThreadChannel implements Channel {
     fields[Field.StartedAt] = 0;
     fields[Field.First] = limitMs;
     fields[Field.EndsAt] = endsAt;
+    fields[Field.Second] = baseline;
     fields[Field.Third] = program;
     words[Word.MaySpin] = manner.maySpin ? 1 : 0;
     Atomics.store(words, Word.State, State.Sent);

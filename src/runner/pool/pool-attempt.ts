@@ -41,9 +41,9 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   previous: PoolAttempt | undefined;
   next: PoolAttempt | undefined;
   readonly plan: CallPlan;
+  readonly snapshot: Snapshot;
   readonly #owner: AttemptOwner;
   readonly #end: (ending: Ending) => void;
-  readonly #snapshot: Snapshot;
   readonly #remotes: RemoteHost | undefined;
   readonly #waitEndsAt: number;
   #endsAt = Infinity;
@@ -58,9 +58,9 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     this.#owner = owner;
     this.plan = plan;
     this.#end = end;
-    const { parcel } = (this.#snapshot = plan.payload.snapshot(sharesMemory, plan.blocking));
-    const program = plan.payload.program?.snapshot(sharesMemory).parcel;
-    if (parcel.remotes ?? program?.remotes) this.#remotes = new RemoteHost(parcel, program, sharesMemory);
+    const { parcel, program } = (this.snapshot = plan.payload.snapshot(sharesMemory, plan));
+    if (parcel.remotes ?? program?.parcel.remotes)
+      this.#remotes = new RemoteHost(parcel, program?.parcel, sharesMemory);
     this.#waitEndsAt = plan.waitMs === Infinity ? Infinity : now() + plan.waitMs;
     if (plan.deadline) {
       this.#endsAt = plan.deadline.remainingMs + now();
@@ -70,28 +70,28 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     this.#armForWaiting();
   }
 
-  get locators(): string[] | undefined {
-    return this.#snapshot.parcel.locators;
-  }
-
   get startedAt(): number | undefined {
     return this.#worker?.channel.startedAt;
   }
 
   send(worker: PooledWorker, maySpin: boolean): void {
     const { payload, limitMs, graceMs, deadline, blocking } = this.plan;
-    const { parcel, environment } = this.#snapshot;
+    const { parcel, environment, baseline } = this.snapshot;
     this.state = 'sent';
     this.#worker = worker;
     const movable = payload.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
     this.#sendsLeft = movable ? 0 : this.#sendsLeft - 1;
-    const program = payload.program?.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
+    const program = this.snapshot.program?.kept.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
     try {
-      worker.prepare(payload.program, environment, deadline);
-      worker.channel.send({ type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program }, movable, {
-        blocking,
-        maySpin,
-      });
+      worker.prepare(this.snapshot, deadline);
+      worker.channel.send(
+        { type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program, baseline: baseline?.id ?? 0 },
+        movable,
+        {
+          blocking,
+          maySpin,
+        },
+      );
     } catch (cause) {
       return this.#abandon(asCaptureError(cause, 'the block could not be sent to its worker', 'block'));
     }
@@ -108,7 +108,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       this.#expire(dueAt < this.#endsAt ? 'limit' : 'deadline', ranMs, startedAt + ranMs <= dueAt + this.plan.graceMs);
     } else {
       const options = {
-        known: this.#snapshot.parcel.ledger,
+        known: this.snapshot.parcel.ledger,
         clockShift: this.#worker!.channel.clockShift,
         restack: cleanWorkerStack,
       };

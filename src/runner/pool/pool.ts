@@ -104,7 +104,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     // A first worker starts while the block is being captured.
     if (this.#usable === 0 && !this.isolation.isBorrowed) this.#startWorker();
     const attempt = new PoolAttempt(this, plan, end);
-    this.#recent.add(plan.payload, attempt.locators);
+    this.#recent.add(attempt.snapshot);
     if (hasPlace) {
       this.admit(attempt);
       this.balance();
@@ -239,7 +239,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
   #startWorker(): boolean {
     if (this.#isClogged) return false;
     try {
-      const setup = this.#setup?.snapshot(this.isolation.sharesMemory).parcel;
+      const setup = this.#setup?.pack({ purpose: 'call', sharesMemory: this.isolation.sharesMemory }).parcel;
       if (setup?.remotes) throw new TypeError('setup cannot use remote(); pass the stand-in to the calls that need it');
       this.#workers.add(new PooledWorker(this, setup?.tape));
       this.#counts.starting++;

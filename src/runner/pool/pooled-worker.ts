@@ -17,8 +17,9 @@ import {
 import type { Tape } from '../../pipe/tape.ts';
 import { Completion, supplyFor } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
-import type { Program } from '../payload.ts';
+import type { Snapshot } from '../payload.ts';
 import type { Isolation, Channel, ChannelListener, WorkerSettings } from '../channels/channel.ts';
+import { KeptTapes } from './kept-tapes.ts';
 import { warnIfUncapped } from '../channels/memory-cap.ts';
 import type { PoolAttempt } from './pool-attempt.ts';
 
@@ -50,10 +51,6 @@ export interface WorkerOwner {
   balance(): void;
 }
 
-const forgotten = new FinalizationRegistry<{ worker: WeakRef<PooledWorker>; id: number }>(({ worker, id }) =>
-  worker.deref()?.forget(id),
-);
-
 export function startError(cause: unknown): WorkerError {
   const reason = isObject(cause) && 'message' in cause ? String(cause.message) : show(cause);
   const { exitCode, signal } = cause instanceof WorkerError ? cause : ({} as Partial<WorkerError>);
@@ -69,9 +66,9 @@ export function startError(cause: unknown): WorkerError {
 export class PooledWorker implements ChannelListener {
   state: WorkerState = 'starting';
   readonly channel: Channel;
+  readonly kept: KeptTapes;
   calls = 0;
   readonly #owner: WorkerOwner;
-  readonly #programs = new Set<number>();
   readonly #completion = new Completion((wanted) => {
     this.channel.post({ type: 'missing', wanted });
     // What the block left behind may be keeping the worker from answering.
@@ -85,6 +82,7 @@ export class PooledWorker implements ChannelListener {
   constructor(owner: WorkerOwner, setup: Tape | undefined) {
     this.#owner = owner;
     this.channel = detached(() => owner.isolation.launch(owner.settings, this));
+    this.kept = new KeptTapes(this.channel, owner.settings.memoryMb);
     const reportsHeap = owner.isolation.sharesMemory && owner.settings.memoryMb !== undefined;
     this.channel.post({ type: 'setup', tape: setup, argv: process.argv, reportsHeap });
     if (owner.isolation.isBorrowed) return;
@@ -103,17 +101,10 @@ export class PooledWorker implements ChannelListener {
   }
 
   /** Sends what the next request needs, and the worker lacks. */
-  prepare(program: Program | undefined, environment: Environment | undefined, deadline: Countdown | undefined): void {
+  prepare({ program, baseline, environment }: Snapshot, deadline: Countdown | undefined): void {
     const { isolation, settings } = this.#owner;
-    if (program && !this.#programs.has(program.id)) {
-      this.channel.post({
-        type: 'program',
-        id: program.id,
-        tape: program.snapshot(isolation.sharesMemory).parcel.tape,
-      });
-      this.#programs.add(program.id);
-      forgotten.register(program, { worker: new WeakRef(this), id: program.id }, this);
-    }
+    if (program) this.kept.sendProgram(program.kept);
+    if (baseline) this.kept.sendBaseline(baseline);
     if (environment && environment !== this.#environment && !isolation.isBorrowed) {
       this.#environment = environment;
       this.channel.post({
@@ -123,10 +114,6 @@ export class PooledWorker implements ChannelListener {
     }
     const { only, exclude } = deadline?.options ?? {};
     if (only ?? exclude) this.channel.post({ type: 'checkpoints', only, exclude });
-  }
-
-  forget(id: number): void {
-    if (this.#isAlive && this.#programs.delete(id)) this.channel.post({ type: 'forget', id });
   }
 
   note(note: Exclude<NoteFromWorker, Output>): void {
@@ -233,7 +220,7 @@ export class PooledWorker implements ChannelListener {
     chores.cancel(this.#alarm);
     if (!this.#isAlive) {
       this.#attempt = undefined;
-      forgotten.unregister(this);
+      this.kept.close();
     }
     this.#owner.moved(this, from);
     if (!this.#isAlive) this.#completion.supplied();

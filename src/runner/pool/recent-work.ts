@@ -1,25 +1,28 @@
-import type { Program, Payload } from '../payload.ts';
+import type { KeptTape } from '../../pipe/messages.ts';
+import type { Snapshot } from '../payload.ts';
 import type { PooledWorker } from './pooled-worker.ts';
 
-const MOST_PROGRAMS = 4;
+const MOST_TAPES = 4;
 
 /** What a pool has run lately. A new spare gets ready for the same, so that the call after an expiry does not wait. */
 export class RecentWork {
-  readonly #programs: WeakRef<Program>[] = [];
-  readonly #ids: number[] = [];
+  readonly #tapes = new Map<number, { tape: WeakRef<KeptTape>; isProgram: boolean }>();
   #locators: string[] = [];
 
-  add({ program }: Payload, locators: string[] | undefined): void {
-    if (locators) this.#locators = locators;
-    if (!program || this.#ids.includes(program.id)) return;
-    this.#programs.push(new WeakRef(program));
-    if (this.#ids.push(program.id) <= MOST_PROGRAMS) return;
-    this.#programs.shift();
-    this.#ids.shift();
+  add({ parcel, program, baseline }: Snapshot): void {
+    if (parcel.locators) this.#locators = parcel.locators;
+    const tape = program?.kept ?? baseline;
+    if (!tape || this.#tapes.has(tape.id)) return;
+    this.#tapes.set(tape.id, { tape: new WeakRef(tape), isProgram: program !== undefined });
+    if (this.#tapes.size > MOST_TAPES) this.#tapes.delete(this.#tapes.keys().next().value!);
   }
 
-  preload(worker: PooledWorker): void {
-    for (const program of this.#programs) worker.prepare(program.deref(), undefined, undefined);
-    worker.channel.post({ type: 'preload', locators: this.#locators });
+  preload({ kept, channel }: PooledWorker): void {
+    for (const { tape, isProgram } of this.#tapes.values()) {
+      const alive = tape.deref();
+      if (alive && isProgram) kept.sendProgram(alive);
+      else if (alive) kept.sendBaseline(alive);
+    }
+    channel.post({ type: 'preload', locators: this.#locators });
   }
 }

@@ -1,0 +1,86 @@
+// Ways to look at an object that run none of its code.
+import { inspect, types } from 'node:util';
+import { isObject } from './checks.ts';
+
+export type OwnKey = string | symbol;
+
+/** Listing the keys of a longer array costs more than copying it. */
+export const SHORT_LIST = 48;
+
+export function ownValue(holder: object, key: PropertyKey): unknown {
+  return Object.getOwnPropertyDescriptor(holder, key)?.value;
+}
+
+/** Much faster than `Reflect.ownKeys`. */
+export function ownKeys(value: object): OwnKey[] {
+  const names = Object.getOwnPropertyNames(value);
+  const symbols = Object.getOwnPropertySymbols(value);
+  return symbols.length === 0 ? names : [...names, ...symbols];
+}
+
+/** The keys of an array, a typed array or a boxed string that are not its indices. */
+export function extraKeys(list: ArrayLike<unknown> & object): OwnKey[] {
+  if (list.length > SHORT_LIST) {
+    const shown = inspect(list, {
+      maxArrayLength: 0,
+      depth: 0,
+      customInspect: false,
+      breakLength: Infinity,
+      colors: false,
+    });
+    if (/ more items\s*\]$/.test(shown)) return [];
+  }
+  const keys = Reflect.ownKeys(list);
+  return keys.length === list.length ? [] : keys.slice(list.length).filter((key) => key !== 'length');
+}
+
+export function constructorOf(prototype: object): (new () => object) | undefined {
+  const type = ownValue(prototype, 'constructor');
+  return typeof type === 'function' && !types.isProxy(type) && ownValue(type, 'prototype') === prototype
+    ? (type as never)
+    : undefined;
+}
+
+/** `value` and its prototypes, as far as the first proxy. */
+export function* chainOf(value: unknown): Generator<object> {
+  for (let link = value; isObject(link) && !types.isProxy(link); link = Object.getPrototypeOf(link)) yield link;
+}
+
+/** An own or inherited property. Gives `'proxy'` if a proxy stands in the way. */
+export function findMember(
+  value: object,
+  key: OwnKey,
+): { descriptor: PropertyDescriptor; isOwn: boolean } | 'proxy' | undefined {
+  for (let holder: object | null = value; holder; holder = Object.getPrototypeOf(holder) as object | null) {
+    if (types.isProxy(holder)) return 'proxy';
+    const descriptor = Object.getOwnPropertyDescriptor(holder, key);
+    if (descriptor) return { descriptor, isOwn: holder === value };
+  }
+  return undefined;
+}
+
+/** A module's namespace, or a compiler's imitation of one. Its getters only forward to the exports. */
+export function isModuleLike(value: object): boolean {
+  return (
+    types.isModuleNamespaceObject(value) ||
+    ownValue(value, '__esModule') === true ||
+    ownValue(value, Symbol.toStringTag) === 'Module'
+  );
+}
+
+export function areSame(some: readonly unknown[], others: readonly unknown[] | undefined): boolean {
+  if (some.length !== others?.length) return false;
+  for (let index = 0; index < some.length; index++) if (!Object.is(some[index], others[index])) return false;
+  return true;
+}
+
+/** The entries of a weak collection for any of `keys`: keys and values, in turn. */
+export function readWeakEntries(collection: object, keys: readonly unknown[]): unknown[] {
+  const isMap = types.isWeakMap(collection);
+  const { has } = isMap ? WeakMap.prototype : WeakSet.prototype;
+  const entries: unknown[] = [];
+  for (const key of keys as object[]) {
+    if (has.call(collection, key)) entries.push(key, isMap ? WeakMap.prototype.get.call(collection, key) : undefined);
+  }
+  return entries;
+}

@@ -1,0 +1,101 @@
+// What the code for each kind of value may ask of the walk that calls it.
+import type { Countdown } from '../deadline/countdown.ts';
+import type { Search } from '../packages/owners.ts';
+import type { Ledger } from '../pipe/ledger.ts';
+import type { Tape } from '../pipe/tape.ts';
+import type { Use } from '../syntax/use.ts';
+import type { Buffers } from './buffers.ts';
+import type { Globals } from './globals.ts';
+import type { Partials } from './partials.ts';
+import type { Shapes } from './shapes.ts';
+import type { Key, Purpose, Trail } from './trail.ts';
+import type { Urls } from './urls.ts';
+import type { Variables } from './variables.ts';
+import type { WeakEntries } from './weak-entries.ts';
+
+/** Writes something of the value `id` again, on the tape of a later call. Returns false if that cannot be done. */
+export type Rewrite = (writer: Writer, id: number) => boolean | void;
+
+/** Told what a walk has read, so that a later call can find out what has changed since. */
+export interface Recorder {
+  /** All the properties and entries of the object `id` were written, by `fill`. */
+  contents(id: number, fill: Rewrite): void;
+  /** Something else of it was written, which `read` gives. If that changes and there is no `rewrite`, the record is of no use. */
+  watch(id: number, read: () => readonly unknown[], rewrite?: Rewrite): void;
+  /** There is no telling whether the value `id` changes, or that costs more than copying it. */
+  giveUp(id: number): never;
+}
+
+export interface PackOptions {
+  purpose: Purpose;
+  /** Whether the other side is in this process. */
+  sharesMemory: boolean;
+  /** This thread will be blocked while the other side works. */
+  blocking?: boolean | undefined;
+  /** The function to be run, and whether it may assign to the variables around it. */
+  entry?: { fn: object; mayAssign: boolean } | undefined;
+  /** The walk ends with it. */
+  deadline?: Countdown | undefined;
+  /** The values that keep their identity, of a tape that has crossed before. */
+  known?: Ledger | undefined;
+  /** An earlier walk, all of whose values the other side keeps. */
+  kept?: Writer | undefined;
+}
+
+/** What a tape needs of the other side, beyond its values. */
+export interface Requirements {
+  /** Whether the code could read `process.env`. */
+  usesEnvironment: boolean;
+  /** What it needs loaded from packages. */
+  locators: string[] | undefined;
+  remotes: Map<number, object> | undefined;
+  /** A captured object that the block evidently changes. */
+  changed: string | undefined;
+}
+
+/** The tape, and the table of the values on it. */
+export interface TapeWriter {
+  readonly options: PackOptions;
+  readonly recorder: Recorder | undefined;
+  readonly tape: Tape;
+  readonly values: unknown[];
+  readonly ids: ReadonlyMap<unknown, number>;
+  readonly trail: Trail;
+  /** The id of the object whose contents are being written. */
+  holder: number;
+
+  /** Writes one value: a primitive, or a shell whose contents follow later, as far as `use` reaches. */
+  write(value: unknown, key?: Key, use?: Use): void;
+  /** Gives `value` the next id. The caller then writes its shell. */
+  begin(value: unknown, key: Key): number;
+  /** Writes a shell that the other side makes from `parts`, which are themselves still empty shells at that moment. */
+  make(value: unknown, key: Key, maker: string, parts: unknown[], use?: Use): number;
+  /** Writes what a shell needs. Only chains of prototypes, proxies and bound functions nest like this. */
+  within(id: number, write: () => void): void;
+  /** Starts a step that acts on the object `id`. The caller writes `count` more arguments. */
+  step(name: string, id: number, count?: number): void;
+  /** Runs `task` between records, where it may write records of its own. Without one, the object is filled. */
+  later(id: number, task?: () => void): void;
+  /** Enters a value that has been written in the ledger, so that it keeps its identity when it comes back. */
+  anchor(value: unknown): void;
+  /** Throws if the tape, with `coming` more values, is past its limits, or the time is up. */
+  checkLimits(key: Key, coming: number): void;
+  fail(key: Key, what: string, advice: string, opening?: string): never;
+  /** This call cannot work with the kept copy of the value that has this id in the earlier walk. */
+  clash(keptId: number): void;
+}
+
+/** With the parts of a walk that follow one kind of value from its first mention to the end. */
+export interface Writer extends TapeWriter, Search {
+  readonly requires: Requirements;
+  readonly copiedPackages: Set<string>;
+  readonly buffers: Buffers;
+  readonly globals: Globals;
+  readonly partials: Partials;
+  readonly shapes: Shapes;
+  readonly urls: Urls;
+  readonly variables: Variables;
+  readonly weakEntries: WeakEntries;
+  /** For work that is done once for each package or prototype. Returns whether this one is new to the walk. */
+  meet(subject: object): boolean;
+}

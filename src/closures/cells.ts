@@ -1,0 +1,93 @@
+// Opens a variable or a private field for good, so that plain JavaScript can read and write it from then on.
+import { types } from 'node:util';
+import { ownKeys } from '../base/objects.ts';
+import { evaluateInside, forcePrivateFields } from '../inspect/frames.ts';
+import { readPrivateFields, UNINITIALISED } from '../inspect/internals.ts';
+import { analyse, sourceOf, type Syntax } from '../syntax/analyse.ts';
+import { fieldsExpression, type Fields, type MemberPlace } from '../syntax/classes.ts';
+import { cellExpression, type Cell } from '../syntax/factory.ts';
+
+/** Not every mode allows an assignment to these, and code that does not compile stops nothing. */
+const RESERVED = /^(arguments|eval|await|yield|let|static|implements|interface|package|private|protected|public)$/;
+
+/** The methods and accessors that a class was written with, and still has. */
+export function membersOf(type: object): Map<object, MemberPlace> {
+  const places = analyse(sourceOf(type))!.class!.members;
+  const members = new Map<object, MemberPlace>();
+  for (const holder of [Reflect.get(type, 'prototype') as object, type]) {
+    for (const key of ownKeys(holder)) {
+      const { value, get, set } = Object.getOwnPropertyDescriptor(holder, key)!;
+      for (const method of [value, get, set] as unknown[]) {
+        const place = typeof method === 'function' && !types.isProxy(method) && places.get(sourceOf(method));
+        if (place) members.set(method, place);
+      }
+    }
+  }
+  return members;
+}
+
+/** Such a function is entered with no pause, and with no risk that any of it runs. */
+const isEasyToEnter = (syntax: Syntax): boolean => syntax.hasSimpleParameters && !syntax.declaresClass;
+
+/** A function that sees what `fn` sees, and can be called: itself, or a method of a class. */
+function findEntrance(fn: object, suits: (syntax: Syntax) => boolean): object | undefined {
+  const candidates = analyse(sourceOf(fn))?.class ? [...membersOf(fn).keys()] : [fn];
+  return candidates.find((each) => {
+    const syntax = analyse(sourceOf(each));
+    return syntax !== undefined && suits(syntax);
+  });
+}
+
+/** Without `isNeeded`, it gives up sooner than pause. */
+export function openVariable(fn: object, name: string, isNeeded: boolean): Cell | undefined {
+  if (RESERVED.test(name)) return undefined;
+  const sees = (syntax: Syntax): boolean => !syntax.locals.has(name);
+  const entrance =
+    findEntrance(fn, (syntax) => sees(syntax) && isEasyToEnter(syntax)) ??
+    (isNeeded ? findEntrance(fn, sees) : undefined);
+  return entrance && (evaluateInside(entrance, cellExpression(name))?.value as Cell | undefined);
+}
+
+export function readCell(cell: Cell): unknown {
+  try {
+    return cell.v;
+  } catch {
+    return UNINITIALISED;
+  }
+}
+
+const opened = new WeakMap<object, Fields | undefined>();
+
+/** For a class that was not rebuilt from its source. */
+function openFields(type: object): Fields | undefined {
+  if (!opened.has(type)) {
+    const { privateFields, staticPrivateFields } = analyse(sourceOf(type))!.class!;
+    const entrance = findEntrance(type, isEasyToEnter);
+    const expression = fieldsExpression([...privateFields, ...staticPrivateFields]);
+    opened.set(type, entrance && (evaluateInside(entrance, expression)?.value as Fields | undefined));
+  }
+  return opened.get(type);
+}
+
+/** A rebuilt class brings its own way in. */
+export function registerFields(type: object, fields: Fields): void {
+  opened.set(type, fields);
+}
+
+/**
+ * Gives a function that reads some private fields of `target` again and again. It may give other fields as well, and is
+ * only for telling whether any has changed.
+ */
+export function fieldWatcher(target: object, type: object, names: string[]): () => unknown[] {
+  const fields = openFields(type);
+  if (fields) return () => names.map((name) => fields[name]!.get(target));
+  return () => readPrivateFields(target).map(([, value]) => value);
+}
+
+/** Returns whether it could. */
+export function setFields(target: object, type: object, names: string[], values: unknown[]): boolean {
+  const fields = openFields(type);
+  if (!fields) return forcePrivateFields(target, names, values);
+  names.forEach((name, index) => fields[name]!.set(target, values[index]));
+  return true;
+}

@@ -1,0 +1,45 @@
+import { evaluateInside } from '../inspect/frames.ts';
+import { findScope } from '../inspect/internals.ts';
+import { snapshotOf } from './moment.ts';
+import { siteOf, type Site } from './sites.ts';
+import { Variable } from './variable.ts';
+
+/** What has been learnt of one function object. It lasts as long as the function does. */
+export class Closure {
+  readonly fn: object;
+  readonly site: Site;
+  /** Those of its free names that are not globals. */
+  readonly variables = new Map<string, Variable>();
+  #receiver: { value: unknown } | undefined;
+
+  constructor(fn: object, site: Site) {
+    this.fn = fn;
+    this.site = site;
+    const free = site.syntax?.free ?? [];
+    const scopes = (free.length > 0 && snapshotOf(fn)?.scopes) || [];
+    for (const { name } of free) {
+      const index = findScope(scopes, name);
+      if (index >= 0) this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));
+    }
+  }
+
+  get usesOuterThis(): boolean {
+    const { syntax } = this.site;
+    return syntax?.kind === 'arrow' && syntax.thisUse !== undefined;
+  }
+
+  /** An arrow's `this`. Gives `undefined` if that cannot be read. */
+  get receiver(): { value: unknown } | undefined {
+    return (this.#receiver ??= evaluateInside(this.fn, 'this'));
+  }
+}
+
+const closures = new WeakMap<object, Closure>();
+
+/** Gives `undefined` for a native or bound function, and where there is no inspector. */
+export function closureOf(fn: object): Closure | undefined {
+  let closure = closures.get(fn);
+  const site = closure ? undefined : siteOf(fn);
+  if (site) closures.set(fn, (closure = new Closure(fn, site)));
+  return closure;
+}

@@ -1,0 +1,119 @@
+import type { Debugger } from 'node:inspector';
+import QuickLRU from 'quick-lru';
+import { chores } from '../base/alarms.ts';
+import { readSource, type Script } from '../inspect/scripts.ts';
+import { workerDepth } from '../pipe/boot.ts';
+import { Changes, findDeclaration, isStrictAt, outlineOf, type Outline } from '../syntax/outline.ts';
+import { assignedPatterns, isAllStrict, seemsAssigned } from '../syntax/skim.ts';
+import { collectOutlines, orderOutline, type OutlineOrder } from './outline-thread.ts';
+
+/** Up to this length, parsing a file holds the thread for a few milliseconds. */
+const SHORT_SOURCE = 16_000;
+/** From this length, the first call is likely to wait for the outline, so it is begun at once. */
+const BUNDLE = 250_000;
+
+const texts = new QuickLRU<number, ScriptText>({ maxSize: 500 });
+
+/**
+ * A script's source, and its outline once that has been made:
+ *
+ *     unread → ordered (a long one, from the other thread) → outlined
+ *        └──────────────────────────────────────────────────────┘
+ */
+export class ScriptText {
+  readonly #script: Script;
+  readonly #source: string;
+  #lineStarts: number[] | undefined;
+  #patterns: string | undefined;
+  #isAllStrict: boolean | undefined;
+  /** `null`: the source cannot be parsed. */
+  #outline: Outline | null | undefined;
+  #order: OutlineOrder | undefined;
+  #waiting: (() => void)[] | undefined;
+
+  /** Needs the debugger, unless it is known already. */
+  static of(script: Script): ScriptText {
+    if (!texts.has(script.id)) texts.set(script.id, new ScriptText(script, readSource(script)));
+    return texts.get(script.id)!;
+  }
+
+  static ifKnown(script: Script): ScriptText | undefined {
+    return texts.get(script.id);
+  }
+
+  private constructor(script: Script, source: string) {
+    this.#script = script;
+    this.#source = source;
+    this.#isAllStrict = script.isModule || isAllStrict(source);
+    // A worker's own threads would be taken for something that its block had left behind.
+    if (source.length <= SHORT_SOURCE || workerDepth() > 0) return;
+    const order: OutlineOrder = { source, isModule: script.isModule, done: (outline) => this.#settle(outline) };
+    this.#order = order;
+    this.#waiting = [];
+    if (source.length >= BUNDLE) orderOutline(order);
+    else chores.after(0, () => this.#order && orderOutline(order));
+  }
+
+  /** The outline, if it is there already; or, with `mayParse`, if it can be had in a few milliseconds. */
+  peek(mayParse: boolean): Outline | null | undefined {
+    if (this.#order) collectOutlines();
+    return mayParse && this.#source.length <= SHORT_SOURCE ? this.#demand() : this.#outline;
+  }
+
+  /** Returns false, and never calls `listener`, unless the outline is on its way. */
+  whenOutlined(listener: () => void): boolean {
+    return this.#waiting?.push(listener) !== undefined;
+  }
+
+  /** V8 places a function at its parameters, and a class at its constructor's. */
+  startOf({ location, source }: { location: Debugger.Location; source: string }): number {
+    const index = this.#indexOf(location);
+    const start = this.#source.lastIndexOf(source, index);
+    return start < 0 ? index : start;
+  }
+
+  #indexOf({ lineNumber, columnNumber = 0 }: Debugger.Location): number {
+    const line = lineNumber - this.#script.startLine;
+    if (line === 0) return columnNumber - this.#script.startColumn;
+    this.#lineStarts ??= Array.from(
+      this.#source.matchAll(/\r\n?|[\n\u2028\u2029]/g),
+      (end) => end.index + end[0].length,
+    );
+    return (this.#lineStarts[line - 1] ?? 0) + columnNumber;
+  }
+
+  isStrictAt(index: number): boolean {
+    if (this.#isAllStrict !== undefined) return this.#isAllStrict;
+    const outline = this.#demand();
+    return outline !== null && isStrictAt(outline, index);
+  }
+
+  /** Inside a function expression its name means itself; inside a declaration, the variable around it. */
+  startsFunctionExpression(index: number): boolean {
+    return this.#demand()?.namedExpressions.has(index) ?? false;
+  }
+
+  /** Whether some function assigns to the variable that `name` means at `index`, so that it changes after its module has run. */
+  isAssignedLater(name: string, index: number): boolean {
+    if (this.peek(false) === undefined) {
+      if (!seemsAssigned(name, this.#source, (this.#patterns ??= assignedPatterns(this.#source)))) return false;
+    }
+    const outline = this.#demand();
+    if (!outline) return false;
+    const declaration = findDeclaration(outline, name, index);
+    return declaration ? declaration.changes === Changes.ByInner : outline.assignedOutside.has(name);
+  }
+
+  #demand(): Outline | null {
+    if (this.#order) collectOutlines(this.#order);
+    if (this.#outline === undefined) this.#settle(outlineOf(this.#source, this.#script.isModule));
+    return this.#outline!;
+  }
+
+  #settle(outline: Outline | null | undefined): void {
+    const waiting = this.#waiting ?? [];
+    this.#outline ??= outline;
+    this.#order = this.#waiting = undefined;
+    for (const listener of waiting) listener();
+  }
+}

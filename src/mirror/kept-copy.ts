@@ -1,0 +1,116 @@
+// A worker's copy of a baseline. Each call changes it, by its own tape and by what its block does, and it is then put back.
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { areSame, readWeakEntries } from '../base/objects.ts';
+import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
+import { kinds } from '../pipe/kinds.ts';
+import type { Tape } from '../pipe/tape.ts';
+import { rebuilt } from '../rebuild/functions.ts';
+import { Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
+import type { Cell } from '../syntax/factory.ts';
+import { Slots } from './slots.ts';
+
+/** Returns false if it could not. */
+type Restore = () => boolean;
+
+/** What these give is the worker's own, or a package's. */
+const LOADING_MAKERS = new Set(['reference', 'require', 'builtinNamespace', 'packageCell']);
+
+function cellRestorer(cell: Cell): Restore {
+  const value = readCell(cell);
+  return () => Object.is(readCell(cell), value) || Reflect.set(cell, 'v', value);
+}
+
+function bytesRestorer(buffer: ArrayBuffer): Restore {
+  const bytes = new Uint8Array(buffer);
+  const recorded = bytes.slice();
+  // This throws for a buffer that has been transferred.
+  return () => (bytes.set(recorded), true);
+}
+
+function kindRestorer(value: object, name: string): Restore {
+  const kind = kinds[name]!;
+  const parts = kind.parts(value as never)!;
+  return () => {
+    kind.reset?.(value as never, ...(parts as never[]));
+    return !kind.canChange || areSame(parts, kind.parts(value as never)!);
+  };
+}
+
+function fieldsRestorer(target: object, type: object, names: string[], values: unknown[]): Restore {
+  const read = fieldWatcher(target, type, names);
+  const recorded = read();
+  return () => areSame(read(), recorded) || setFields(target, type, names, values);
+}
+
+function weakRestorer(collection: WeakMap<object, unknown>, keys: unknown[]): Restore {
+  const recorded = readWeakEntries(collection, keys);
+  const isMap = types.isWeakMap(collection);
+  const [remove, put] = isMap
+    ? [WeakMap.prototype.delete, WeakMap.prototype.set]
+    : [WeakSet.prototype.delete, WeakSet.prototype.add];
+  return () => {
+    const present = readWeakEntries(collection, keys);
+    if (areSame(present, recorded)) return true;
+    for (let at = 0; at < present.length; at += 2) Reflect.apply(remove, collection, [present[at]]);
+    for (let at = 0; at < recorded.length; at += 2) Reflect.apply(put, collection, recorded.slice(at, at + 2));
+    return true;
+  };
+}
+
+/** Reading a tape makes its buffers the application's, and the tape may have to be read again. */
+const withOwnBuffers = (tape: Tape): Tape => tape.map((entry) => (types.isArrayBuffer(entry) ? entry.slice(0) : entry));
+
+export class KeptCopy implements Observer {
+  readonly unpacking: Unpacking;
+  readonly #loaded = new Set<unknown>();
+  /** Each is called once the tape has been read. */
+  readonly #pending: (() => Restore)[] = [];
+  readonly #restorers: Restore[];
+  readonly #slots: Slots[] = [];
+  /** Packages' variables, which calls with other baselines set too. */
+  readonly #packageCells: Restore[] = [];
+
+  constructor(tape: Tape, options: UnpackOptions) {
+    this.unpacking = new Unpacking(withOwnBuffers(tape), { ...options, observer: this });
+    this.#restorers = this.#pending.splice(0).map((record) => record());
+    for (const value of this.unpacking.values) {
+      if (!isObject(value) || types.isProxy(value) || this.#loaded.has(value)) continue;
+      const slots = Slots.of(value);
+      if (slots) this.#slots.push(slots);
+      if (types.isArrayBuffer(value)) this.#restorers.push(bytesRestorer(value));
+      for (const cell of Object.values(rebuilt.get(value)?.runtime.variables ?? {}))
+        this.#restorers.push(cellRestorer(cell));
+    }
+  }
+
+  made(value: unknown, maker: string, [first]: unknown[]): void {
+    const kind = maker === 'kind' || maker === 'url' ? kinds[first as string] : undefined;
+    const isOfLoadedClass = (maker === 'prototypeOf' || maker === 'member') && this.#loaded.has(first);
+    if (LOADING_MAKERS.has(maker) || isOfLoadedClass || kind?.isShared) this.#loaded.add(value);
+    if (maker === 'packageCell') this.#packageCells.push(cellRestorer(value as Cell));
+    if (kind?.canChange ?? kind?.reset) this.#pending.push(() => kindRestorer(value as object, first as string));
+  }
+
+  stepped(step: string, [target, type, names, ...values]: unknown[]): void {
+    if (step === 'privateFields')
+      this.#pending.push(() => fieldsRestorer(target as object, type as object, String(names).split(','), values));
+    if (step !== 'watchWeak' || !(types.isWeakMap(target) || types.isWeakSet(target))) return;
+    // What a package's collection holds for the package's own objects is its own business.
+    const isOurs = (key: unknown): boolean => isObject(key) && !(this.#loaded.has(target) && this.#loaded.has(key));
+    this.#pending.push(() => weakRestorer(target as WeakMap<object, unknown>, this.unpacking.values.filter(isOurs)));
+  }
+
+  beforeCall(): void {
+    for (const restore of this.#packageCells) restore();
+  }
+
+  /** Returns false if the copy is spoilt, and must be made again from its tape. */
+  restore(): boolean {
+    try {
+      return this.#slots.every((slots) => slots.restore()) && this.#restorers.every((restore) => restore());
+    } catch {
+      return false;
+    }
+  }
+}

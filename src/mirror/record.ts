@@ -1,0 +1,102 @@
+// The caller's record of what a kept tape was written from, and the comparison of the application's objects with it.
+import { types } from 'node:util';
+import { areSame } from '../base/objects.ts';
+import type { Recorder, Rewrite, Writer } from '../capture/writer.ts';
+import { NOTHING } from '../syntax/use.ts';
+import { Slots } from './slots.ts';
+
+/** Comparing the elements of a longer array one by one costs more than copying them. */
+const LONGEST_ARRAY = 2048;
+const MOST_ENTRIES = 20_000;
+const MOST_OBJECTS = 30_000;
+const LONGEST_TAPE = 600_000;
+
+/** Thrown by `giveUp`. */
+export class NotKeepable {
+  readonly id: number;
+
+  constructor(id: number) {
+    this.id = id;
+  }
+}
+
+/** Something of the kept value `id` differs. Without `rewrite`, the worker's copy cannot be brought up to date. */
+export interface Change {
+  id: number;
+  rewrite: Rewrite | undefined;
+}
+
+interface Contents {
+  id: number;
+  slots: Slots;
+  fill: Rewrite;
+}
+
+interface Watch extends Change {
+  read(): readonly unknown[];
+  recorded: readonly unknown[];
+}
+
+const NO_CHANGES: Change[] = [];
+
+const afterEmptying =
+  (fill: Rewrite): Rewrite =>
+  (writer, id) => {
+    writer.step('empty', id);
+    return fill(writer, id);
+  };
+
+export class Record implements Recorder {
+  readonly #walk: Writer;
+  readonly #contents: Contents[] = [];
+  readonly #watches: Watch[] = [];
+
+  constructor(walk: Writer) {
+    this.#walk = walk;
+  }
+
+  contents(id: number, fill: Rewrite): void {
+    const { values, tape } = this.#walk;
+    const object = values[id] as object;
+    const size = types.isMap(object) || types.isSet(object) ? object.size : 0;
+    if (size > MOST_ENTRIES || (Array.isArray(object) && object.length > LONGEST_ARRAY)) this.giveUp(id);
+    if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
+    const slots = Slots.of(object);
+    if (slots) this.#contents.push({ id, slots, fill });
+  }
+
+  watch(id: number, read: () => readonly unknown[], rewrite?: Rewrite): void {
+    this.#watches.push({ id, read, recorded: read(), rewrite });
+  }
+
+  giveUp(id: number): never {
+    throw new NotKeepable(id);
+  }
+
+  findChanges(): Change[] {
+    let changes = NO_CHANGES;
+    const add = (change: Change): unknown => (changes === NO_CHANGES ? (changes = [change]) : changes.push(change));
+    for (const { id, slots, fill } of this.#contents) {
+      const difference = slots.compare();
+      if (difference === 'none') continue;
+      // Filling an array again does not shorten it.
+      if (difference === 'values' && !Array.isArray(slots.object)) add({ id, rewrite: fill });
+      else if (difference === 'prototype or extensibility' || !slots.canBeEmptied) add({ id, rewrite: undefined });
+      else add({ id, rewrite: afterEmptying(fill) });
+    }
+    for (const watch of this.#watches) if (!areSame(watch.read(), watch.recorded)) add(watch);
+    return changes;
+  }
+
+  /** Writes, on the tape of a call, the steps that bring the worker's copy up to date for that call. */
+  writeChanges(writer: Writer, changes: Change[]): void {
+    const { values, trail } = this.#walk;
+    for (const { id, rewrite } of changes) {
+      writer.write(values[id], trail.keyFor(id), NOTHING);
+      const localId = writer.ids.get(values[id])!;
+      writer.later(localId, () => {
+        if (rewrite!(writer, localId) === false) writer.clash(id);
+      });
+    }
+  }
+}

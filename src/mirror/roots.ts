@@ -1,0 +1,132 @@
+// Which of the things that a block reaches have been reached before. These are only guesses at what is worth keeping: whatever
+// they miss is copied for the one call, and is just as right.
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { origins } from '../base/made.ts';
+import { findMember, isModuleLike, ownValue } from '../base/objects.ts';
+import { NO_HOLDER, Trail, type Key } from '../capture/trail.ts';
+import { closureOf, type Closure } from '../closures/closure.ts';
+import { isOwnCode } from '../closures/own-code.ts';
+import { siteOf } from '../closures/sites.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import { packageOfScript } from '../packages/packages.ts';
+import { referenceTo } from '../packages/references.ts';
+import { receiverUse } from '../syntax/analyse.ts';
+import { newUse, WHOLE, type Use } from '../syntax/use.ts';
+import type { BaselineRef } from './baseline.ts';
+
+const MOST_VISITS = 48;
+const MOST_MEMBERS = 16;
+const MOST_STUMBLES = 3;
+const MOST_STRIKES = 12;
+
+/** A function that is itself the block is checked as such, so it has a history of its own for that. */
+const AS_BLOCK: Use = { ...newUse(), whole: true };
+
+/** What calls have done with one value, as far as one use of it reaches. It holds none of the application's objects. */
+export class History {
+  /** The number of the last call that reached it. */
+  lastCall = 0;
+  /** How much calls have written that a new baseline with this root might have spared them. */
+  debt = 0;
+  baselines: BaselineRef[] | undefined;
+  #stumbles = 0;
+  #strikes = 0;
+  #callsToSitOut = 0;
+
+  /** A baseline with this root was soon of no use. That happens once or twice to any, while the application warms up. */
+  stumble(): void {
+    if (++this.#stumbles > MOST_STUMBLES) this.strike();
+  }
+
+  /** It cannot be kept. It is tried again, ever more seldom. */
+  strike(): void {
+    this.#callsToSitOut = 2 ** (2 + (this.#strikes = Math.min(this.#strikes + 2, MOST_STRIKES)));
+  }
+
+  /** Returns whether it may be kept. */
+  visit(call: number): boolean {
+    const isRepeated = this.lastCall > 0;
+    this.lastCall = call;
+    return this.#callsToSitOut-- <= 0 && isRepeated;
+  }
+}
+
+export interface Root {
+  value: object;
+  use: Use;
+  key: Key;
+  history: History;
+  /** The number of the call that reached it before this one. */
+  previousCall: number;
+}
+
+const histories = new WeakMap<object, WeakMap<Use, History>>();
+
+function historyOf(value: object, use: Use): History {
+  let byUse = histories.get(value);
+  if (!byUse) histories.set(value, (byUse = new WeakMap()));
+  let history = byUse.get(use);
+  if (!history) byUse.set(use, (history = new History()));
+  return history;
+}
+
+type Visit = (value: unknown, use: Use, key: Key) => void;
+
+function applicationsClosure(fn: object): Closure | undefined {
+  const site = siteOf(fn);
+  if (!site || site.isNodes || packageOfScript(site.script) || isOwnCode(fn, site)) return undefined;
+  return site.syntax && !site.syntax.usesEval ? closureOf(fn) : undefined;
+}
+
+function visitVariables(closure: Closure, visit: Visit): void {
+  const { free, thisUse } = closure.site.syntax!;
+  for (const { name, use } of free) visit(closure.variables.get(name)?.value, use, { variable: name });
+  if (closure.usesOuterThis) visit(closure.receiver?.value, thisUse!, { variable: 'this' });
+}
+
+function visitMembers(object: object, use: Use, visit: Visit): void {
+  if (Array.isArray(object) || ArrayBuffer.isView(object) || isModuleLike(object)) return;
+  const prototype = Object.getPrototypeOf(object) as object | null;
+  if (lineageOf(prototype).base === 'Object') {
+    if (prototype && !referenceTo(prototype)) visit(prototype, WHOLE, undefined);
+    if (use.whole)
+      for (const key of Object.keys(object).slice(0, MOST_MEMBERS)) visit(ownValue(object, key), WHOLE, key);
+  }
+  for (const [key, member] of use.whole ? [] : use.members) {
+    const found = findMember(object, key);
+    if (typeof found !== 'object') continue;
+    if (found.isOwn) visit(found.descriptor.value, member, key);
+    if (member.called) visit(object, receiverUse(found.descriptor.value), undefined);
+  }
+}
+
+/** Looks through what is new in this call, a short way, and stops at each value that is not. */
+export function findRoots(block: object, call: number): Root[] {
+  const roots: Root[] = [];
+  const trail = new Trail();
+  const queue: [object, Use][] = [];
+  let holder = NO_HOLDER;
+  const visit: Visit = (value, use, key) => {
+    if (!isObject(value) || queue.length === MOST_VISITS || (!use.whole && use.members.size === 0)) return;
+    queue.push([value, use]);
+    trail.add(holder, key);
+  };
+  visit(block, AS_BLOCK, undefined);
+  for (const [index, [value, use]] of queue.entries()) {
+    const history = historyOf(value, use);
+    const previousCall = history.lastCall;
+    if (previousCall === call || origins.has(value)) continue;
+    holder = index;
+    if (history.visit(call)) roots.push({ value, use, key: trail.keyFor(index), history, previousCall });
+    else if (types.isProxy(value) || referenceTo(value)) continue;
+    else if (typeof value !== 'function') visitMembers(value, use, visit);
+    else {
+      const closure = applicationsClosure(value);
+      if (!closure) continue;
+      trail.locate(index, closure.site);
+      visitVariables(closure, visit);
+    }
+  }
+  return roots;
+}

@@ -1,0 +1,120 @@
+// The record of one object: its prototype, its properties, and the entries of a Map or a Set. Both sides keep such records.
+import { types } from 'node:util';
+import { areSame, extraKeys, ownKeys, type OwnKey } from '../base/objects.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import { kinds } from '../pipe/kinds.ts';
+
+/** `'values'`: only the values of its properties. `'shape'`: its keys, attributes or entries. */
+export type Difference = 'none' | 'values' | 'shape' | 'prototype or extensibility';
+
+type Collection = Map<unknown, unknown>;
+
+const stringKeys = (object: object): OwnKey[] => Object.getOwnPropertyNames(object);
+
+/** Reading these of a sloppy function searches the stack. They cannot be changed. */
+const isStackView = (key: OwnKey): boolean => key === 'arguments' || key === 'caller';
+const sloppyKeys = (fn: object): OwnKey[] => ownKeys(fn).filter((key) => !isStackView(key));
+
+function keyListerFor(object: object): (object: never) => OwnKey[] {
+  if (typeof object === 'function')
+    return Object.getOwnPropertyDescriptor(object, 'caller')?.configurable === false ? sloppyKeys : ownKeys;
+  if (types.isTypedArray(object) || types.isStringObject(object)) return extraKeys;
+  const prototype = Object.getPrototypeOf(object) as object | null;
+  return kinds[lineageOf(prototype).base]?.hidesState ? stringKeys : ownKeys;
+}
+
+function entriesOf(collection: Collection, { forEach }: Collection): unknown[] {
+  const entries: unknown[] = [];
+  forEach.call(collection, (value, key) => entries.push(key, value));
+  return entries;
+}
+
+const haveSameShape = (one: PropertyDescriptor, other: PropertyDescriptor): boolean =>
+  one.writable === other.writable &&
+  one.enumerable === other.enumerable &&
+  one.configurable === other.configurable &&
+  (one.writable !== undefined || (one.get === other.get && one.set === other.set));
+
+export class Slots {
+  readonly object: object;
+  readonly #prototype: unknown;
+  readonly #isExtensible: boolean;
+  readonly #listKeys: (object: never) => OwnKey[];
+  readonly #keys: OwnKey[];
+  readonly #descriptors: PropertyDescriptor[];
+  /** The prototype of Map or Set, if it is one. */
+  readonly #collection: Collection | undefined;
+  readonly #entries: unknown[] | undefined;
+
+  /** Gives `undefined` for an object that can never change. */
+  static of(object: object): Slots | undefined {
+    const slots = new Slots(object);
+    return !slots.#collection && !slots.#isExtensible && Object.isFrozen(object) ? undefined : slots;
+  }
+
+  private constructor(object: object) {
+    this.object = object;
+    this.#prototype = Object.getPrototypeOf(object);
+    this.#isExtensible = Object.isExtensible(object);
+    this.#listKeys = keyListerFor(object);
+    this.#keys = this.#listKeys(object as never);
+    this.#descriptors = this.#keys.map((key) => Object.getOwnPropertyDescriptor(object, key)!);
+    this.#collection = types.isMap(object) ? Map.prototype : types.isSet(object) ? (Set.prototype as never) : undefined;
+    this.#entries = this.#collection && entriesOf(object as Collection, this.#collection);
+  }
+
+  /** Whether a copy that is as recorded can have all its properties taken away, and be given others. */
+  get canBeEmptied(): boolean {
+    const { object } = this;
+    if (typeof object === 'function' || !this.#isExtensible || this.#listKeys !== ownKeys) return false;
+    return this.#descriptors.every(
+      ({ configurable, writable }, index) =>
+        configurable || (Array.isArray(object) && this.#keys[index] === 'length' && writable),
+    );
+  }
+
+  compare(): Difference {
+    const { object } = this;
+    if (Object.getPrototypeOf(object) !== this.#prototype || Object.isExtensible(object) !== this.#isExtensible)
+      return 'prototype or extensibility';
+    const keys = this.#keys;
+    if (!areSame(keys, this.#listKeys(object as never)) || !this.#hasSameEntries()) return 'shape';
+    let difference: Difference = 'none';
+    for (let index = 0; index < keys.length; index++) {
+      const recorded = this.#descriptors[index]!;
+      const present = Object.getOwnPropertyDescriptor(object, keys[index]!)!;
+      if (!haveSameShape(present, recorded)) return 'shape';
+      if (!Object.is(present.value, recorded.value)) difference = 'values';
+    }
+    return difference;
+  }
+
+  /** Makes the object as it was. Returns false if it cannot be, as when it has been frozen. */
+  restore(): boolean {
+    if (this.compare() === 'none') return true;
+    const { object } = this;
+    Reflect.setPrototypeOf(object, this.#prototype as object | null);
+    if (!this.#hasSameEntries()) this.#restoreEntries();
+    // An array's length takes care of its elements, whatever their place among the keys.
+    if (Array.isArray(object))
+      Reflect.defineProperty(object, 'length', this.#descriptors[this.#keys.indexOf('length')]!);
+    const present = this.#listKeys(object as never);
+    const firstOutOfPlace = present.findIndex((key, index) => key !== this.#keys[index]);
+    // From the end, since V8 can take back the last property that was added without making the object a dictionary.
+    if (firstOutOfPlace >= 0)
+      for (const key of present.slice(firstOutOfPlace).reverse()) Reflect.deleteProperty(object, key);
+    this.#keys.forEach((key, index) => Reflect.defineProperty(object, key, this.#descriptors[index]!));
+    return this.compare() === 'none';
+  }
+
+  #hasSameEntries(): boolean {
+    return !this.#collection || areSame(entriesOf(this.object as Collection, this.#collection), this.#entries);
+  }
+
+  #restoreEntries(): void {
+    const entries = this.#entries!;
+    const put = this.#collection === Map.prototype ? Map.prototype.set : Set.prototype.add;
+    this.#collection!.clear.call(this.object);
+    for (let at = 0; at < entries.length; at += 2) Reflect.apply(put, this.object, [entries[at], entries[at + 1]]);
+  }
+}

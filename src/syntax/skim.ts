@@ -1,0 +1,35 @@
+// Questions about a file that a search of its text can often answer, at a small part of the cost of parsing it.
+const OPENS_STRICT = /^(?:\s|\/\/.*\n|#!.*\n|\/\*(?:[^*]|\*(?!\/))*\*\/)*(['"])use strict\1\s*[;\n]/;
+const ASSIGNMENT = String.raw`[\s)]*(?:(?:[-+*/%&|^]|\*\*|&&|\|\||\?\?|<<|>>>?)?=(?![=>])|\+\+|--)`;
+const LONGEST_PATTERN = 2000;
+
+/** Gives `undefined` if it depends on the place. */
+export function isAllStrict(source: string): boolean | undefined {
+  if (OPENS_STRICT.test(source.slice(0, 10_000))) return true;
+  return /use strict|class/.test(source) ? undefined : false;
+}
+
+/** The text of every `[…] =` and `{…} =` that is not a declaration or a member's name. */
+export function assignedPatterns(source: string): string {
+  let patterns = '';
+  for (const { index: end } of source.matchAll(/[\]}]\s*=(?![=>])/g)) {
+    let start = end;
+    for (let depth = 1; depth > 0 && --start > Math.max(end - LONGEST_PATTERN, 0);) {
+      if (']}'.includes(source[start]!)) depth++;
+      else if ('[{'.includes(source[start]!)) depth--;
+    }
+    const before = source.slice(Math.max(start - 8, 0), start);
+    const isMember = source[start] === '[' && /[\w$)\]]$/.test(before) && !/\b(return|else|do)$/.test(before);
+    if (!isMember && !/\b(const|let|var)\s*$/.test(before)) patterns += ` ${source.slice(start, end)}`;
+  }
+  return patterns;
+}
+
+/** False only if nothing in the text looks like an assignment to a variable of this name, other than its declaration. */
+export function seemsAssigned(name: string, source: string, patterns: string): boolean {
+  const literal = name.replaceAll('$', '\\$');
+  const word = String.raw`${literal}(?<![\w$#]${literal}|[^.]\.${literal})(?![\w$])`;
+  const assignment = String.raw`(?<!\b(?:const|let|var)\s+${literal})${ASSIGNMENT}`;
+  const otherWrite = String.raw`(?<=(?:\+\+|--)\s*${literal})|(?<=\bfor\s*\(\s*${literal})\s+(?:in|of)\b`;
+  return new RegExp(word).test(patterns) || new RegExp(`${word}(?:${assignment}|${otherWrite})`).test(source);
+}
