@@ -2,12 +2,13 @@
 import { EventEmitter } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
+import { loadSubject } from './subject.js';
 import * as tasks from './tasks.js';
 
 const workerFile = (name) => fileURLToPath(new URL(`workers/${name}.js`, import.meta.url));
 
 /** An emitter and a cleared timer are the cheapest timeout that these pools take: far cheaper than an AbortSignal. */
-const abortable = (pool) => (name, seconds, transfers) => async (argument) => {
+export const abortable = (pool) => (name, seconds, transfers) => async (argument) => {
   const signal = new EventEmitter();
   const timer = setTimeout(() => signal.emit('abort'), seconds * 1000);
   try {
@@ -19,7 +20,7 @@ const abortable = (pool) => (name, seconds, transfers) => async (argument) => {
 
 export const contenders = {
   async hardstop() {
-    const { timeLimited, transfer } = await import('hardstop');
+    const { timeLimited, transfer } = await loadSubject();
     return (name, seconds, transfers) => {
       if (!transfers) return timeLimited(seconds, tasks[name]);
       const move = timeLimited(seconds, (bytes) => transfer(bytes));

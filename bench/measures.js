@@ -4,19 +4,12 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { availableParallelism } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { contenders } from './contenders.js';
+import { everydayMeasures } from './everyday.js';
+import { loadSubject } from './subject.js';
 import { increment, statusOf } from './tasks.js';
+import { benchmark, check, latency, now, spread } from './timing.js';
 
 const THREADS = Math.max(availableParallelism(), 2);
-const now = () => performance.now();
-
-function spread(samples, scale = 1) {
-  const sorted = Float64Array.from(samples).sort();
-  return { value: sorted[sorted.length >> 1] * scale, p99: sorted[Math.floor(0.99 * sorted.length)] * scale };
-}
-
-function check(actual, expected) {
-  if (actual !== expected) throw new Error(`wrong result: ${actual}, not ${expected}`);
-}
 
 async function warmed(who) {
   const limited = await contenders[who](THREADS);
@@ -24,33 +17,6 @@ async function warmed(who) {
   await Promise.all(Array.from({ length: 2000 }, (_, n) => call(n)));
   await sleep(300);
   return { limited, call };
-}
-
-async function benchmark(options) {
-  const { default: Benchmark } = await import('benchmark');
-  return new Promise((resolve, reject) => {
-    const onComplete = ({ target }) => resolve(target.stats.sample);
-    new Benchmark({ maxTime: 1, ...options, onComplete, onError: ({ target }) => reject(target.error) }).run({
-      async: true,
-    });
-  });
-}
-
-/** Microseconds for each call, one after another. Benchmark.js drives batches, within which each call is timed. */
-async function latency(call) {
-  let samples = [];
-  const batch = async () => {
-    for (let n = 0; n < 200; n++) {
-      const startedAt = now();
-      const result = call(n);
-      check(typeof result === 'number' ? result : await result, n + 1);
-      samples.push(now() - startedAt);
-    }
-  };
-  for (const until = now() + 1000; now() < until;) await batch();
-  samples = [];
-  await benchmark({ defer: true, fn: (deferred) => batch().then(() => deferred.resolve()) });
-  return spread(samples, 1000);
 }
 
 /** Milliseconds for each of `times` runs, after one to warm up. */
@@ -120,16 +86,18 @@ function crunch(limit) {
 }
 
 const measures = {
+  ...everydayMeasures,
+
   sequential: async (who) => latency((await warmed(who)).call),
 
   async blocking(who) {
     if (who !== 'hardstop') return latency((await contenders[who]())('increment', 5));
-    return latency((await import('hardstop')).timeLimitedSync(5, increment));
+    return latency((await loadSubject()).timeLimitedSync(5, increment));
   },
 
   async closure(who) {
     if (who !== 'hardstop') return measures.sequential(who);
-    const { timeout } = await import('hardstop');
+    const { timeout } = await loadSubject();
     return latency((x) => timeout(5, () => increment(x)));
   },
 
@@ -171,14 +139,14 @@ const measures = {
     const x = 1;
     const result =
       who === 'hardstop'
-        ? (await import('hardstop')).timeout(5, () => increment(x))
+        ? (await loadSubject()).timeout(5, () => increment(x))
         : (await contenders[who](1))('increment', 5)(x);
     check(await result, 2);
     return { value: now() - startedAt };
   },
 
   async cpuBound(who) {
-    const { timeout } = await import('hardstop');
+    const { timeout } = await loadSubject();
     const limit = 1_300_000;
     const block = () => crunch(limit);
     return repeat(7, async () => check(who === 'hardstop' ? await timeout(60, block) : block(), 5_802_908));
@@ -208,12 +176,12 @@ const measures = {
 
   async unsafe(who) {
     if (who !== 'hardstop') return latency((await import('function-timeout')).default(increment, { timeout: 5000 }));
-    const { unsafeTimeout } = await import('hardstop');
+    const { unsafeTimeout } = await loadSubject();
     return latency((x) => unsafeTimeout(5, () => increment(x), { acknowledgeRisk: true }));
   },
 
   async checkpoint(who) {
-    const { checkpoint, withDeadline } = await import('hardstop');
+    const { checkpoint, withDeadline } = await loadSubject();
     const storage = new AsyncLocalStorage();
     const { performance: clock } = await import('node:perf_hooks');
     const floor = () => check(storage.getStore().endsAt > clock.now(), true);
@@ -233,7 +201,7 @@ const measures = {
         return Promise.all(
           Array.from({ length: workers }, await contenders[who](workers).then((limited) => limited('increment', 5))),
         );
-      const { createPool, timeLimited } = await import('hardstop');
+      const { createPool, timeLimited } = await loadSubject();
       const strategy = createPool({ maxWorkers: workers, spareWorkers: 0 });
       await strategy.warm();
       return Promise.all(Array.from({ length: workers }, (_, n) => timeLimited(5, increment, { strategy })(n)));
@@ -304,6 +272,7 @@ const measures = {
   },
 };
 
-const [measure, who] = process.argv.slice(2);
-console.log(JSON.stringify(await measures[measure](who)));
+const [name, who] = process.argv.slice(2);
+const [measure, subject] = name.split(':');
+console.log(JSON.stringify(await measures[measure](who, subject)));
 process.exit();

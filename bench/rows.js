@@ -1,10 +1,72 @@
 const POOLS = ['piscina', 'tinypool', 'workerpool'];
 
+const EVERYDAY = {
+  helpers: 'a dozen helpers',
+  ajv: 'an ajv validator',
+  markdown: 'a markdown-it instance',
+  handlebars: 'a Handlebars template',
+  zod: 'a zod schema',
+  method: 'the helpers, through `this`',
+};
+const BUNDLED = { zod: 'zod', markdown: 'markdown-it', yaml: 'yaml' };
+
+const rowsFor = (subjects, row) => Object.entries(subjects).map(([name, words]) => row(name, words));
+
 /**
  * `most` bounds our figure over the best peer's; `least` does so where more is better; `under` bounds the figure itself.
  * `beside` is shown, but is no rival, since it cannot stop a block.
  */
 export const rows = [
+  ...rowsFor(EVERYDAY, (name, words) => ({
+    measure: `call:${name}`,
+    work: `\`timeout\` over ${words}`,
+    unit: 'µs',
+    peers: ['piscina'],
+    most: name === 'method' ? 15 : 5,
+  })),
+  ...rowsFor({ handlebars: 'template', zod: 'schema' }, (name, words) => ({
+    measure: `unusedCall:${name}`,
+    work: `The ${words}, if the caller has never used it`,
+    unit: 'µs',
+    peers: ['piscina'],
+  })),
+  ...rowsFor(EVERYDAY, (name, words) => ({
+    measure: `stall:${name}`,
+    work: `First call's stall: ${words}`,
+    unit: 'ms',
+    peers: ['piscina'],
+    most: 10,
+    rounds: 7,
+  })),
+  ...rowsFor(BUNDLED, (name, words) => ({
+    measure: `bundledFirst:${name}`,
+    work: `Bundled ${words}: the first call's hold`,
+    unit: 'ms',
+    peers: ['unbundled'],
+    under: 1000,
+  })),
+  ...rowsFor(BUNDLED, (name, words) => ({
+    measure: `bundledLater:${name}`,
+    work: `Bundled ${words}: a later call's hold`,
+    unit: 'ms',
+    peers: ['unbundled'],
+    under: 5,
+  })),
+  {
+    measure: 'crowdedFirst',
+    work: 'Bundled zod, 20,000 more variables: first',
+    unit: 'ms',
+    peers: ['2,000 more'],
+    most: 10,
+  },
+  {
+    measure: 'crowdedLater',
+    work: 'Bundled zod, 20,000 more variables: later',
+    unit: 'ms',
+    peers: ['2,000 more'],
+    most: 1.5,
+  },
+  { measure: 'server', work: 'Express, 1% hostile: good requests', unit: '/s', peers: ['piscina'], least: 0.8 },
   {
     measure: 'sequential',
     work: '`timeLimited`, one call after another',

@@ -1,8 +1,10 @@
-// npm run bench [-- measure ...] [-- --write]
+// npm run bench [-- measure ...] [-- --write] [-- --earlier folder]
+// A measure is named whole, as call:zod, or by its first part. --earlier shows another build of hardstop beside this one.
 // With --write, the table in docs/performance.md and the chart beside it are replaced.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus } from 'node:os';
+import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { chart, judge, TABLE_HEAD, tableLine } from './report.js';
@@ -11,9 +13,10 @@ import { rows } from './rows.js';
 const pathTo = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { write: { type: 'boolean' }, rounds: { type: 'string' } },
+  options: { write: { type: 'boolean' }, rounds: { type: 'string' }, earlier: { type: 'string' } },
 });
-const unknown = positionals.find((name) => !rows.some(({ measure }) => measure === name));
+const isNamed = ({ measure }, name) => measure === name || measure.startsWith(`${name}:`);
+const unknown = positionals.find((name) => !rows.some((row) => isNamed(row, name)));
 if (unknown)
   throw new Error(`there is no measure called ${unknown}; use ${rows.map(({ measure }) => measure).join(', ')}`);
 if (values.write && positionals.length > 0) throw new Error('--write needs every row, from one run; name no measures');
@@ -26,9 +29,13 @@ function measure({ measure, pinned }, who) {
     '--expose-gc',
     pathTo('measures.js'),
     measure,
-    who,
+    who === 'earlier' ? 'hardstop' : who,
   ];
-  return JSON.parse(execFileSync(command, args, { encoding: 'utf8', timeout: 120_000 }));
+  const env = {
+    ...process.env,
+    ...(who === 'earlier' && { HARDSTOP_BUILD: resolve(values.earlier, 'dist/index.mjs') }),
+  };
+  return JSON.parse(execFileSync(command, args, { encoding: 'utf8', timeout: 300_000, env }));
 }
 
 const machine = `Node ${process.versions.node}, ${process.platform} ${process.arch}, ${availableParallelism()} cores of ${cpus()[0].model}.`;
@@ -37,13 +44,15 @@ console.log(
 );
 
 const judged = [];
-for (const row of rows.filter(({ measure }) => positionals.length === 0 || positionals.includes(measure))) {
+for (const row of rows.filter((each) => positionals.length === 0 || positionals.some((name) => isNamed(each, name)))) {
   if (row.pinned && !canPin) {
     console.log(`| ${row.work} | skipped: needs taskset |`);
     continue;
   }
   // The contenders take turns, so that a slow spell of the machine falls on all of them.
-  const runs = Object.fromEntries(['hardstop', ...row.peers, ...(row.beside ?? [])].map((who) => [who, []]));
+  const runs = Object.fromEntries(
+    ['hardstop', ...row.peers, ...(row.beside ?? []), ...(values.earlier ? ['earlier'] : [])].map((who) => [who, []]),
+  );
   for (let round = 0; round < Number(values.rounds ?? row.rounds ?? 3); round++) {
     for (const who of Object.keys(runs)) runs[who].push(measure(row, who));
   }

@@ -1,0 +1,93 @@
+// Inline blocks over the work that applications really guard. Piscina runs the same files in everyday/ as its worker files.
+import { execFileSync, fork } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { abortable } from './contenders.js';
+import { loadSubject, SUBJECT } from './subject.js';
+import { check, latency, now } from './timing.js';
+
+const pathTo = (name) => fileURLToPath(new URL(`everyday/${name}.js`, import.meta.url));
+
+/** Gives a function that starts the contender, and gives its way to call `work`. */
+async function prepare(who, name, { work, guarded }) {
+  if (who === 'hardstop') {
+    const { timeout } = await loadSubject();
+    return () => (guarded ? (n) => guarded(timeout, n) : (n) => timeout(5, () => work(n)));
+  }
+  const { Piscina } = await import('piscina');
+  const options = { filename: pathTo(name), name: 'work', minThreads: 2, maxThreads: 2, recordTiming: false };
+  return () => abortable(new Piscina(options))('work', 5);
+}
+
+/** Runs everyday/holds.js over the work called `name`, in a process of its own. `extraVariables` go into the bundle's scope. */
+async function holds(name, { isBundled, extraVariables = 0 }) {
+  const { build } = await import('esbuild');
+  const names = Array.from({ length: extraVariables }, (_, n) => `extra${n}`);
+  const padding = `${names.map((each, n) => `const ${each} = [${n}];`).join('')} globalThis.extras = () => [${names}];`;
+  const [hardstop, work, program] = [import.meta.resolve(SUBJECT), pathTo(name), pathTo('holds')].map((path) =>
+    JSON.stringify(path.startsWith('file:') ? fileURLToPath(path) : path),
+  );
+  const contents = `import { timeout } from ${hardstop}; import { work } from ${work}; import { reportHolds } from ${program};
+    ${padding} reportHolds(timeout, work);`;
+  const folder = mkdtempSync(join(tmpdir(), 'hardstop-bench-'));
+  try {
+    const outfile = join(folder, isBundled ? 'app.cjs' : 'app.mjs');
+    const options = isBundled ? { bundle: true, minify: true, format: 'cjs' } : { format: 'esm' };
+    await build({ stdin: { contents, resolveDir: folder }, outfile, platform: 'node', ...options });
+    return JSON.parse(execFileSync(process.execPath, [outfile], { encoding: 'utf8' }));
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
+
+const bundled = (who, name) => holds(name, { isBundled: who === 'hardstop' });
+const crowded = (who) => holds('zod', { isBundled: true, extraVariables: who === 'hardstop' ? 20_000 : 2000 });
+
+export const everydayMeasures = {
+  async call(who, name) {
+    const module = await import(pathTo(name));
+    const expected = Array.from({ length: 200 }, (_, n) => module.work(n));
+    return latency((await prepare(who, name, module))(), (n) => expected[n]);
+  },
+
+  /** The calling thread has never run the work itself, so whatever a package puts off until its first use is still undone. */
+  async unusedCall(who, name) {
+    const other = await import(`${pathTo(name)}?other`);
+    const expected = Array.from({ length: 200 }, (_, n) => other.work(n));
+    return latency((await prepare(who, name, await import(pathTo(name))))(), (n) => expected[n]);
+  },
+
+  async stall(who, name) {
+    const module = await import(pathTo(name));
+    const expected = module.work(1);
+    const start = await prepare(who, name, module);
+    let longest = 0;
+    let tickedAt = now();
+    const tick = () => {
+      longest = Math.max(longest, now() - tickedAt);
+      tickedAt = now();
+    };
+    setInterval(tick, 1);
+    check(await start()(1), expected);
+    tick();
+    return { value: longest };
+  },
+
+  bundledFirst: async (who, name) => (await bundled(who, name)).first,
+  bundledLater: async (who, name) => (await bundled(who, name)).later,
+  crowdedFirst: async (who) => (await crowded(who)).first,
+  crowdedLater: async (who) => (await crowded(who)).later,
+
+  async server(who) {
+    const server = fork(pathTo('server'), [who], { execArgv: [] });
+    try {
+      const [port] = await once(server, 'message');
+      return await (await import(pathTo('load'))).load(port);
+    } finally {
+      server.kill();
+    }
+  },
+};
