@@ -350,3 +350,24 @@ describe('while disabled', () => {
     expect([stdout, stderr.match(/HARDSTOP_DISABLE is set/g).length]).toEqual(['2 async\n', 1]);
   });
 });
+
+describe('a result that starts its work when it is awaited', () => {
+  class Query {
+    then(resolve) {
+      const { remaining } = Deadline.current ?? {};
+      return Promise.resolve(remaining).then(resolve);
+    }
+  }
+
+  test('starts under the innermost scope that returned it, and only the first time', () =>
+    withVirtualClock(async () => {
+      const query = new Query();
+      expect(withDeadline(9, () => withDeadline(5, () => query))).toBe(query);
+      expect([await query, await query, Object.keys(query)]).toEqual([5, undefined, []]);
+      expect(await withDeadline(0, async () => await shield(7, () => new Query()))).toBe(7);
+    }));
+
+  test('does not put what follows it under that scope', async () => {
+    expect(await withDeadline(5, () => new Query()).then(() => Deadline.current)).toBe(undefined);
+  });
+});

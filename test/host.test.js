@@ -62,9 +62,19 @@ describe("a thread with an addon's job pending", () => {
   test.each([
     ['passes its limit', "(await h.tryTimeout(0.05, () => bcrypt.hash('pw', 14))).status", 'timeout'],
     ['leaves it behind', "await h.timeout(60, () => (void bcrypt.hash('pw', 15), 'done'))", 'done'],
+    [
+      'is nested in one that is stopped',
+      "await codeOf(h.timeout(1.5, () => h.timeout(60, async () => { for (;;) await Promise.all([12, 13].map((cost) => bcrypt.hash('pw', cost))); })))",
+      'ERR_TIMEOUT',
+    ],
+    [
+      'has an unhandled rejection',
+      "await codeOf(h.timeout(60, async () => { Promise.reject(new Error()); for (;;) await bcrypt.hash('pw', 4); }))",
+      'ERR_WORKER_EXIT',
+    ],
     ['exits', "await codeOf(h.timeout(60, () => (bcrypt.hash('pw', 13), process.exit(3))))", 'ERR_WORKER_EXIT'],
   ])('does not abort the host when its block %s', async (_name, call, outcome) => {
-    expect(await resultOf(`${PRELUDE} import bcrypt from 'bcrypt'; print(${call});`)).toBe(outcome);
+    expect(await resultOf(`${PRELUDE} import bcrypt from 'bcrypt'; print(${call});`, { limit: 25 })).toBe(outcome);
   });
 });
 

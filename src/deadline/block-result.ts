@@ -3,6 +3,10 @@ import { inspect, types } from 'node:util';
 
 const STATE_ONLY = { depth: 0, colors: false, customInspect: false, maxStringLength: 0 };
 
+/** A subclass may be fulfilled from the start, and do its work in a `then` of its own. */
+export const isPlainPromise = (value: unknown): value is Promise<unknown> =>
+  types.isPromise(value) && value.constructor.name === 'Promise';
+
 /** A `then` would hide an unhandled rejection, or else report a handled one. Only `inspect` reads the state without one. */
 function isFulfilled(promise: Promise<unknown>): boolean {
   return !/^[^{]*\{\s*<(pending|rejected)>/.test(inspect(promise, STATE_ONLY));
@@ -24,10 +28,7 @@ export class BlockResult {
 
   /** Takes what the block returned, and gives it back. */
   record<T>(result: T): T {
-    // A lazy subclass is fulfilled from the start, and does its work in a `then` of its own.
-    if (this.#state === 'unknown' && types.isPromise(result) && result.constructor.name === 'Promise') {
-      this.#state = result;
-    }
+    if (this.#state === 'unknown' && isPlainPromise(result)) this.#state = result;
     return result;
   }
 

@@ -4,6 +4,7 @@ import { events, nameOfError, type CallEvent } from '../base/events.ts';
 import { readClock } from './clock.ts';
 import { Countdown, type CountdownOptions } from './countdown.ts';
 import { deadlineOf, readLimit, type Deadline, type Limit } from './deadline.ts';
+import { startingUnder } from './lazy-result.ts';
 import { currentCountdown, enter, runUnder, publishOutsideDeadline } from './scope.ts';
 
 export interface DeadlineOptions extends CountdownOptions {
@@ -21,6 +22,10 @@ const rules = { ...expiryRules, only: checkStrings, exclude: checkStrings, once:
 
 function open(limit: Limit | null, parent: Countdown | undefined, options?: CountdownOptions): Countdown {
   return new Countdown(limit === null ? Infinity : readLimit(limit), parent, options);
+}
+
+function runBlock<T>(countdown: Countdown, block: () => T): T {
+  return startingUnder(countdown, countdown.result.record(runUnder(countdown, block)));
 }
 
 /** @internal Calls `ended` once `block` has returned, or thrown, or its promise has settled. `ended` may throw. */
@@ -69,8 +74,7 @@ export function withDeadline<T>(limit: Limit | null, block: (deadline: Deadline)
     publish('timeout', error);
     throw error;
   };
-  const result = runUnder(countdown, options?.strict || events.hasSubscribers ? () => whenEnded(run, ended) : run);
-  return countdown.result.record(result);
+  return runBlock(countdown, options?.strict || events.hasSubscribers ? () => whenEnded(run, ended) : run);
 }
 
 /** Throws if the enclosing deadline has expired. Outside a deadline it does nothing. */
@@ -82,7 +86,7 @@ export function checkpoint(name?: string): void {
 export function shield<T>(limit: Limit | null, block: (deadline: Deadline) => T): T {
   const countdown = open(limit, undefined);
   checkFunction(block, 'block');
-  return countdown.result.record(runUnder(countdown, () => block(deadlineOf(countdown))));
+  return runBlock(countdown, () => block(deadlineOf(countdown)));
 }
 
 /** Opens a deadline for the rest of this async context, for hooks that cannot wrap. Prefer `withDeadline`. */

@@ -3,17 +3,30 @@
 // and a kill waits for the count to reach zero. The call itself has been rejected by then.
 import { Word } from './mailbox.ts';
 
-/** The word is the sum of these. */
-export const Hazard = { Load: 2, AddonJob: 2 ** 12 } as const;
+/** The word is the sum of these. A thread's end is also that of the threads that it started, and of their addons' jobs. */
+export const Hazard = { Load: 2, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
 const DOOMED = 1;
 
 /** After this long a module is taken to be in its own top-level code, where termination is safe. */
 export const LOAD_PATIENCE_MS = 2000;
 
+/** The thread asks for a cut if it finds itself held by the block, and stands still until the caller has sent it. */
+export const Cut = { None: 0, Wanted: 1 } as const;
+
 /** What the caller evaluates in a doomed thread that does not return to its event loop. */
 export const WIND_DOWN_KEY = 'hardstop.windDown';
 
 export const hasAddonJobs = (words: Int32Array): boolean => Atomics.load(words, Word.Guard) >= Hazard.AddonJob;
+
+export const hasInnerJobs = (words: Int32Array): boolean => Atomics.load(words, Word.Guard) >= Hazard.InnerThread;
+
+/** What this thread knows of those around it. */
+export const nesting = {
+  /** Its own words, and those of each thread that it was started from. */
+  guards: [] as Int32Array[],
+  /** Each dooms one of the threads that it has started. */
+  doomInner: new Set<() => void>(),
+};
 
 /** The worker's side: a doomed thread that is safe to end goes no further. */
 export function haltIfDoomed(words: Int32Array): void {
@@ -28,12 +41,17 @@ export function halt(words: Int32Array): void {
   haltIfDoomed(words);
 }
 
-export function enterHazard(words: Int32Array, hazard: number): void {
+/** Returns false, and counts nothing, if the thread is about to be terminated. */
+export function countHazard(words: Int32Array, hazard: number): boolean {
   for (;;) {
     const state = Atomics.load(words, Word.Guard);
-    if (state === DOOMED) haltIfDoomed(words);
-    if (Atomics.compareExchange(words, Word.Guard, state, state + hazard) === state) return;
+    if (state === DOOMED) return false;
+    if (Atomics.compareExchange(words, Word.Guard, state, state + hazard) === state) return true;
   }
+}
+
+export function enterHazard(words: Int32Array, hazard: number): void {
+  if (!countHazard(words, hazard)) haltIfDoomed(words);
 }
 
 export function leaveHazard(words: Int32Array, hazard: number): void {

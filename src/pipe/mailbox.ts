@@ -21,7 +21,8 @@ export const Word = {
   ThreadId: 8,
   /** Counts the turns of a doomed thread's event loop. */
   Beats: 9,
-  CutSent: 10,
+  /** One of `Cut`. */
+  Cut: 10,
 } as const;
 
 /** The shared numbers. The caller may move `EndsAt` at any time. `First` to `Third` are a request's or a reply's other fields. */
@@ -32,6 +33,8 @@ export interface ThreadPlug {
   memory: SharedArrayBuffer;
   /** One word for all of a caller's workers, so that a blocked caller can wait on them together. */
   callerWake: Int32Array;
+  /** The words of the workers that this one is started from, the nearest first. */
+  outer: Int32Array[];
   /** For notes, and for tapes that do not fit in the shared memory. */
   port: MessagePort;
 }

@@ -1,7 +1,8 @@
 // Counts the moments at which this thread must not be terminated: see kill-guard.ts.
 import { asyncWrapProviders, AsyncResource, createHook, type AsyncHook } from 'node:async_hooks';
 import { CaptureError } from '../base/errors.ts';
-import { enterHazard, Hazard, leaveHazard } from '../pipe/kill-guard.ts';
+import { countHazard, enterHazard, halt, Hazard, leaveHazard } from '../pipe/kill-guard.ts';
+import { Word } from '../pipe/mailbox.ts';
 import { addonAdvice } from '../pipe/stand-in.ts';
 import { noteAddon } from './leftovers.ts';
 
@@ -11,6 +12,28 @@ interface Compiler {
 
 /** Node's own kinds of resource that are not among its providers. */
 const SCHEDULED = new Set(['Timeout', 'Immediate', 'TickObject', 'Microtask']);
+
+/** The workers that this thread was started from, none of which may end while it has a job. */
+export class OuterThreads {
+  readonly #all: Int32Array[];
+  #held: Int32Array[] = [];
+
+  constructor(all: Int32Array[]) {
+    this.#all = all;
+  }
+
+  /** Returns false if one of them is ending already. */
+  hold(): boolean {
+    if (this.#held.length === 0) this.#held = this.#all.filter((words) => countHazard(words, Hazard.InnerThread));
+    if (this.#held.length === this.#all.length) return true;
+    this.release();
+    return false;
+  }
+
+  release(): void {
+    for (const words of this.#held.splice(0)) Atomics.sub(words, Word.Guard, Hazard.InnerThread);
+  }
+}
 
 /** Returns its undo. */
 export function guardLoads(words: Int32Array): () => void {
@@ -32,7 +55,7 @@ export function guardLoads(words: Int32Array): () => void {
  * Only async hooks hear of an addon's jobs. They slow every promise, so they are switched on by the first addon.
  * Returns its undo.
  */
-export function guardAddons(words: Int32Array): () => void {
+export function guardAddons(words: Int32Array, outer: OuterThreads): () => void {
   const { dlopen } = process;
   const jobs = new Set<number>();
   let hook: AsyncHook | undefined;
@@ -45,9 +68,12 @@ export function guardAddons(words: Int32Array): () => void {
         if (type in asyncWrapProviders || SCHEDULED.has(type) || resource instanceof AsyncResource || loads > 0) return;
         enterHazard(words, Hazard.AddonJob);
         jobs.add(id);
+        if (!outer.hold()) halt(words);
       },
       after(id) {
-        if (jobs.delete(id)) leaveHazard(words, Hazard.AddonJob);
+        if (!jobs.delete(id)) return;
+        if (jobs.size === 0) outer.release();
+        leaveHazard(words, Hazard.AddonJob);
       },
     }).enable();
   };

@@ -12,9 +12,10 @@ import {
   type ThreadPlug,
 } from '../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
+import { nesting } from '../pipe/kill-guard.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
-import { guardAddons, guardLoads } from './hazards.ts';
+import { guardAddons, guardLoads, OuterThreads } from './hazards.ts';
 import type { Channel } from './channel.ts';
 import { warmUp } from './warm-up.ts';
 import { Session } from './session.ts';
@@ -45,6 +46,7 @@ export class ThreadChannel implements Channel {
   #notesRead = 0;
   #portTape: Tape | undefined;
   #isListening = false;
+  #isOpen = true;
 
   constructor(plug: ThreadPlug, closed?: () => void) {
     this.#plug = plug;
@@ -52,8 +54,10 @@ export class ThreadChannel implements Channel {
     this.#words = this.#mailbox.words;
     this.#closed = closed;
     this.#session = new Session(this);
-    this.#unguard = [guardLoads(this.#words), guardAddons(this.#words)];
-    this.#windDown = new WindDown(this.#words, () => {
+    const outer = new OuterThreads(plug.outer);
+    nesting.guards = [this.#words, ...plug.outer];
+    this.#unguard = [guardLoads(this.#words), guardAddons(this.#words, outer)];
+    this.#windDown = new WindDown(this.#words, outer, () => {
       this.#session.state = 'dead';
       this.holdLoop(false);
     });
@@ -109,6 +113,8 @@ export class ThreadChannel implements Channel {
 
   close(): void {
     if (!this.#closed) process.exit();
+    this.#isOpen = false;
+    nesting.guards = [];
     this.#session.undo();
     this.#windDown.undo();
     for (const undo of this.#unguard) undo();
@@ -123,7 +129,8 @@ export class ThreadChannel implements Channel {
 
   readonly #serve = (): void => {
     const session = this.#session;
-    while (session.state !== 'dead') {
+    // A dead session must still hear that it is to wind down.
+    while (this.#isOpen) {
       const seen = Atomics.load(this.#words, Word.WorkerWake);
       this.#takeMail();
       const isFreshSpare = session.state === 'idle' && this.#spinMs === 0 && !this.#closed;

@@ -1,8 +1,11 @@
 // A doomed thread must keep its event loop turning until its addons' jobs have called back, and yet run no more of the block.
 import { createHook, executionAsyncResource } from 'node:async_hooks';
 import { threadId } from 'node:worker_threads';
-import { halt, haltIfDoomed, hasAddonJobs, WIND_DOWN_KEY } from '../pipe/kill-guard.ts';
+import { WORKER_SCRIPT } from '../base/stacks.ts';
+import { now } from '../base/time.ts';
+import { Cut, halt, haltIfDoomed, hasAddonJobs, hasInnerJobs, nesting, WIND_DOWN_KEY } from '../pipe/kill-guard.ts';
 import { Word } from '../pipe/mailbox.ts';
+import type { OuterThreads } from './hazards.ts';
 
 interface Internals {
   /** Node's answer to an uncaught error. It also empties the stack of async ids, without which a cut aborts the process. */
@@ -12,12 +15,24 @@ interface Internals {
 }
 
 const BEAT_MS = 5;
-const CUT_PATIENCE_MS = 1000;
 const STOPPED = new Error('the block has been stopped');
 
 const internals = process as unknown as Internals;
 const { nextTick } = process;
 const [repeat, cancelImmediate, cancelTimer] = [setInterval, clearImmediate, clearTimeout];
+
+/** Whether there is any code under the inspector's evaluation. It may be a regular expression, so no formatter runs. */
+function isInterrupting(): boolean {
+  const { stackTraceLimit, prepareStackTrace } = Error;
+  const isEvaluation = (frame: NodeJS.CallSite): boolean => frame.getFileName() !== WORKER_SCRIPT;
+  Object.assign(Error, {
+    stackTraceLimit: 8,
+    prepareStackTrace: (_: Error, frames: NodeJS.CallSite[]) => frames.findIndex(isEvaluation) < frames.length - 1,
+  });
+  const hasFramesBelow: unknown = new Error().stack;
+  Object.assign(Error, { stackTraceLimit, prepareStackTrace });
+  return hasFramesBelow === true;
+}
 
 function silenceHandlers(): void {
   for (const event of ['uncaughtException', 'uncaughtExceptionMonitor', 'unhandledRejection', 'beforeExit', 'exit'])
@@ -46,10 +61,14 @@ export class WindDown {
   readonly #words: Int32Array;
   readonly #letGo: () => void;
   readonly #exit = internals.reallyExit;
-  #hasBegun = false;
+  readonly #outer: OuterThreads;
+  /** Set once it has begun. It turns the event loop, so that the caller sees that nothing holds the thread. */
+  #beat: NodeJS.Timeout | undefined;
+  #beatAt = -Infinity;
 
   /** `letGo` ends the worker's own hold on the event loop. */
-  constructor(words: Int32Array, letGo: () => void) {
+  constructor(words: Int32Array, outer: OuterThreads, letGo: () => void) {
+    this.#outer = outer;
     this.#words = words;
     this.#letGo = letGo;
     Atomics.store(words, Word.ThreadId, threadId);
@@ -71,31 +90,39 @@ export class WindDown {
   }
 
   begin(): void {
-    if (this.#hasBegun) return;
-    this.#hasBegun = true;
+    if (this.#beat) return;
+    this.#beat = repeat(() => undefined, BEAT_MS);
+    for (const doom of nesting.doomInner) doom();
     silenceHandlers();
-    silenceTimers(repeat(() => undefined, BEAT_MS).unref());
+    silenceTimers(this.#beat);
     // Not all that an addon makes is a job, or ever calls back. A real job keeps the event loop from emptying.
     this.#letGo();
     for (const handle of internals._getActiveHandles()) handle.unref?.();
-    process.on('beforeExit', () => halt(this.#words));
+    process.on('beforeExit', () => {
+      this.#outer.release();
+      halt(this.#words);
+    });
     nextTick(this.#holdMicrotasks);
   }
 
   /** Node runs microtasks only after its ticks. While one tick always throws, no `await` of the block's ever resumes. */
   readonly #holdMicrotasks = (): never => {
     Atomics.add(this.#words, Word.Beats, 1);
+    this.#beatAt = now();
     haltIfDoomed(this.#words);
+    if (!hasInnerJobs(this.#words)) this.#beat!.unref();
     nextTick(this.#holdMicrotasks);
     throw STOPPED;
   };
 
-  /** Runs as an interrupt, in the middle of the block. It lasts until the caller has sent the cut, so that nothing runs between. */
+  /** Runs as an interrupt. A cut with nothing to unwind would strike the next code to run, which may be an addon's callback. */
   #prepareCut(): void {
+    const isHeld = now() > this.#beatAt + 10 * BEAT_MS && isInterrupting();
     this.begin();
+    if (!isHeld) return;
     internals._fatalException(STOPPED);
     nextTick(this.#holdMicrotasks);
-    Atomics.wait(this.#words, Word.CutSent, 0, CUT_PATIENCE_MS);
-    Atomics.store(this.#words, Word.CutSent, 0);
+    Atomics.store(this.#words, Word.Cut, Cut.Wanted);
+    Atomics.wait(this.#words, Word.Cut, Cut.Wanted);
   }
 }

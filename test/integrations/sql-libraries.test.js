@@ -11,6 +11,12 @@ describeWithEachDatabase('transactions of libraries', ({ admin, open, endless })
   beforeAll(() => admin('CREATE TABLE notes (id int)'));
   beforeEach(() => admin('DELETE FROM notes'));
 
+  test.each(['knex', 'Drizzle'])("%s's query is limited though it starts only when it is awaited", async (name) => {
+    const library = await open(name, { size: 1 });
+    await expectTimeout(withDeadline(0, () => library.run(insert(1))));
+    expect(await saved()).toEqual([]);
+  });
+
   describe.each(libraryNames)('%s', (name) => {
     /** The next requests, on the same connection, save their own work and nothing else. */
     async function expectCleanSlate(library) {

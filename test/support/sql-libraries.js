@@ -53,7 +53,7 @@ const libraries = {
     const client = database === postgres ? 'pg' : 'mysql2';
     const knex = createKnex({ client, connection: { ...config }, pool: { min: 0, max: size, afterCreate } });
     const within = (handle) => ({
-      run: async (text) => handle.raw(text),
+      run: (text) => handle.raw(text),
       nested: (work) => handle.transaction((inner) => work(within(inner))),
     });
     const transaction = (work, isolated) =>
@@ -65,7 +65,7 @@ const libraries = {
     const pool = patchPool(database.createPool(config, size));
     const db = database === postgres ? drizzleOnPostgres(pool) : drizzleOnMysql(pool.promise());
     const within = (handle) => ({
-      run: async (text) => handle.execute(drizzleSql.raw(text)),
+      run: (text) => handle.execute(drizzleSql.raw(text)),
       nested: (work) => handle.transaction((inner) => work(within(inner))),
     });
     const transaction = (work, isolated) =>

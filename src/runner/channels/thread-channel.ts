@@ -1,5 +1,6 @@
 import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
+import { nesting } from '../../pipe/kill-guard.ts';
 import { now } from '../../base/time.ts';
 import { Field, Mailbox, weightOf, notify, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
 import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
@@ -42,7 +43,7 @@ export class ThreadChannel implements Channel {
     this.#words = this.#mailbox.words;
     this.#port = port1;
     this.#listener = listener;
-    this.#thread = start({ memory, callerWake: wakeWord, port: port2 }, (error) => {
+    this.#thread = start({ memory, callerWake: wakeWord, outer: nesting.guards, port: port2 }, (error) => {
       this.#killer.gone();
       this.poll(Infinity);
       this.#close();

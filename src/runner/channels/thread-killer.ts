@@ -1,8 +1,8 @@
 // Ends a thread as soon as that cannot abort the process: see kill-guard.ts.
 import { chores } from '../../base/alarms.ts';
 import { now } from '../../base/time.ts';
-import { doom, hasAddonJobs, LOAD_PATIENCE_MS, WIND_DOWN_KEY } from '../../pipe/kill-guard.ts';
-import { notify, Word } from '../../pipe/mailbox.ts';
+import { Cut, doom, nesting, hasAddonJobs, LOAD_PATIENCE_MS, WIND_DOWN_KEY } from '../../pipe/kill-guard.ts';
+import { Word } from '../../pipe/mailbox.ts';
 import { attachToThread } from './thread-inspector.ts';
 
 const LOOK_MS = 2;
@@ -20,6 +20,8 @@ export class ThreadKiller {
   #doomedAt: number | undefined;
   #beats = 0;
   #heardAt = 0;
+  #sendCut: (() => void) | undefined;
+  readonly #doom = (): void => void this.#prepare(0);
   /** Set from a cut until the thread is next heard from. */
   #detach: (() => void) | undefined;
 
@@ -34,6 +36,7 @@ export class ThreadKiller {
     this.#words = words;
     this.#askToWindDown = askToWindDown;
     living.add(this);
+    nesting.doomInner.add(this.#doom);
     if (!isWatchingExit) process.once('exit', ThreadKiller.#beforeExit);
     isWatchingExit = true;
   }
@@ -47,6 +50,7 @@ export class ThreadKiller {
 
   gone(): void {
     living.delete(this);
+    nesting.doomInner.delete(this.#doom);
     this.#disconnect();
   }
 
@@ -60,6 +64,11 @@ export class ThreadKiller {
       this.#askToWindDown();
     }
     if (!hasJobs) return time > this.#doomedAt + LOAD_PATIENCE_MS;
+    if (Atomics.load(this.#words, Word.Cut) === Cut.Wanted) {
+      this.#sendCut?.();
+      Atomics.store(this.#words, Word.Cut, Cut.None);
+      Atomics.notify(this.#words, Word.Cut);
+    }
     const beats = Atomics.load(this.#words, Word.Beats);
     if (beats !== this.#beats) {
       [this.#beats, this.#heardAt] = [beats, time];
@@ -73,14 +82,13 @@ export class ThreadKiller {
     return attachToThread(Atomics.load(this.#words, Word.ThreadId), {
       attached: (send) => {
         send('Runtime.evaluate', { expression: `globalThis[Symbol.for('${WIND_DOWN_KEY}')]()`, silent: true });
-        send('Runtime.terminateExecution');
-        notify(this.#words, Word.CutSent);
+        this.#sendCut = () => send('Runtime.terminateExecution');
       },
     });
   }
 
   #disconnect(): void {
     this.#detach?.();
-    this.#detach = undefined;
+    this.#detach = this.#sendCut = undefined;
   }
 }
