@@ -11,12 +11,15 @@ import type { Use } from '../syntax/use.ts';
 import type { Key } from './trail.ts';
 import type { Writer } from './writer.ts';
 
+/** hardstop's own names, and the standard globals other than `process`. */
+const WITHOUT_ENVIRONMENT = /^\{"from":("own"|"intrinsic"|"global","module":"","steps":\["(?!process"))/;
+
 export function writeReference(writer: Writer, value: object | symbol, key: Key, use: Use, locator: string): void {
   const { requires } = writer;
   writer.make(value, key, 'reference', [locator, typeof value]);
   writer.anchor(value);
   if (referenceTo(value)!.owner) (requires.locators ??= []).push(locator);
-  requires.usesEnvironment ||= !locator.startsWith('{"from":"own"');
+  requires.usesEnvironment ||= !WITHOUT_ENVIRONMENT.test(locator);
   if (isSharedInstance(value)) expectSetMembers(writer, value);
   if (value === globalThis) writer.globals.reach(use);
 }

@@ -48,7 +48,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
   if (fieldKeys.some((fieldKey) => fieldKey === undefined || isObject(fieldKey))) {
     return cannot('a class with a computed field name', 'Assign that field in the constructor.');
   }
-  const receiver = usesOuterThis && !inspectorRefusal() ? closure.receiver : undefined;
+  const receiver = usesOuterThis && !inspectorRefusal() ? closure.readReceiver() : undefined;
   if (usesOuterThis && !receiver) {
     // It may be readable another time.
     writer.recorder?.giveUp(writer.begin(fn, key));

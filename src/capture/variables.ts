@@ -1,8 +1,9 @@
 // Each copied function gets variables of its own, except where one is assigned to and others see it too: see shared-cells.ts.
 import { isObject } from '../base/checks.ts';
 import { madeBy } from '../base/made.ts';
+import { opensDirectly } from '../closures/cells.ts';
 import type { Closure } from '../closures/closure.ts';
-import type { Site } from '../closures/sites.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
 import type { Variable } from '../closures/variable.ts';
 import { UNINITIALISED } from '../inspect/internals.ts';
 import { fileOrHere, importMetaFor, viteImporterFor } from '../inspect/modules.ts';
@@ -131,7 +132,9 @@ export class Variables {
     const key = `${locatorFor(sharer, writer.copiedPackages)}:${name}`;
     if (!this.#packageCells.has(key)) {
       this.#packageCells.set(key, {});
-      writer.make(this.#packageCells.get(key), { variable: name }, 'packageCell', [sharer, name, value]);
+      const { source, syntax } = siteOf(sharer)!;
+      const parts = [sharer, name, value, opensDirectly(syntax!, name) ? source : undefined];
+      writer.make(this.#packageCells.get(key), { variable: name }, 'packageCell', parts);
     }
     return this.#packageCells.get(key);
   }

@@ -287,7 +287,7 @@ export class Walk implements Writer {
       return writeSpecial(this, value, key, use);
     const version = referencesVersion();
     if (typeof value !== 'symbol') searchOwners(this, value);
-    else if (this.options.purpose !== 'call' && !isUniversal(value)) searchLoadedPackages(this);
+    else if (this.options.purpose !== 'call' && !isUniversal(value)) searchLoadedPackages(this, value);
     if (version !== referencesVersion() && this.#writeLoaded(value, key, use)) return;
     if (typeof value === 'symbol') return writeSymbol(this, value, key);
     if (typeof value !== 'function') return writeObject(this, value, key, use);

@@ -1,6 +1,7 @@
 // A weak collection cannot be listed, and need not be: only an entry whose key has crossed can ever be read.
 import { readWeakEntries } from '../base/objects.ts';
 import { locatorFor } from '../packages/locators.ts';
+import { locatorOf, referenceTo } from '../packages/references.ts';
 import { Op } from '../pipe/tape.ts';
 import { NOTHING } from '../syntax/use.ts';
 import type { Writer } from './writer.ts';
@@ -28,7 +29,8 @@ export class WeakEntries {
     if (writer.recorder) {
       writer.later(writer.holder, () => {
         writer.tape.push(Op.Step, 'watchWeak', 1);
-        writer.write(collection);
+        // Whatever this way leads to there, watching it does no harm. To vouch for the way could take a parse of its file.
+        writer.write(writer.ids.has(collection) ? collection : JSON.stringify(locatorOf(referenceTo(collection)!)));
       });
     }
     if (!kept || kept.weakEntries.#checked.has(collection)) return;
@@ -63,7 +65,7 @@ export class WeakEntries {
   finish(): void {
     const { recorder, ids, values } = this.#writer;
     for (const collection of recorder ? this.followed : []) {
-      recorder!.watch(ids.get(collection)!, () => readWeakEntries(collection, values));
+      recorder!.watch(ids.get(collection) ?? 0, () => readWeakEntries(collection, values));
     }
   }
 }

@@ -38,13 +38,20 @@ function findEntrance(fn: object, suits: (syntax: Syntax) => boolean): object | 
   });
 }
 
+const sees = (syntax: Syntax, name: string): boolean => !RESERVED.test(name) && !syntax.locals.has(name);
+
+/** Whether `openDirectly` works for a function with this syntax. */
+export const opensDirectly = (syntax: Syntax, name: string): boolean =>
+  !syntax.class && sees(syntax, name) && isEasyToEnter(syntax);
+
+export const openDirectly = (fn: object, name: string): Cell | undefined =>
+  evaluateInside(fn, cellExpression(name), { isSimple: true })?.value as Cell | undefined;
+
 /** Without `isNeeded`, it gives up sooner than pause. */
 export function openVariable(fn: object, name: string, isNeeded: boolean): Cell | undefined {
-  if (RESERVED.test(name)) return undefined;
-  const sees = (syntax: Syntax): boolean => !syntax.locals.has(name);
-  const entrance =
-    findEntrance(fn, (syntax) => sees(syntax) && isEasyToEnter(syntax)) ??
-    (isNeeded ? findEntrance(fn, sees) : undefined);
+  const easy = findEntrance(fn, (syntax) => opensDirectly(syntax, name));
+  if (easy) return openDirectly(easy, name);
+  const entrance = isNeeded ? findEntrance(fn, (syntax) => sees(syntax, name)) : undefined;
   return entrance && (evaluateInside(entrance, cellExpression(name))?.value as Cell | undefined);
 }
 

@@ -28,9 +28,9 @@ export class Closure {
     return syntax?.kind === 'arrow' && syntax.thisUse !== undefined;
   }
 
-  /** An arrow's `this`. Gives `undefined` if that cannot be read. */
-  get receiver(): { value: unknown } | undefined {
-    return (this.#receiver ??= evaluateInside(this.fn, 'this'));
+  /** An arrow's `this`. Gives `undefined` if that cannot be read. The next call's block most likely comes from the same place. */
+  readReceiver(isBlock = false): { value: unknown } | undefined {
+    return (this.#receiver ??= evaluateInside(this.fn, 'this', { place: isBlock ? this.site : undefined }));
   }
 }
 

@@ -9,10 +9,20 @@ export interface Forgetful {
 
 let depth = 0;
 let count = 0;
+let turns = 0;
+let isInTurn = false;
 let forgetful: Forgetful[] = [];
 let last: { fn: object; snapshot: ClosureSnapshot | undefined } | undefined;
 
 export const currentMoment = (): number => count;
+
+/** Changes only when the stack has emptied, and so every synchronous function that was running has returned. */
+export const currentTurn = (): number => turns;
+
+function endTurn(): void {
+  turns++;
+  isInTurn = false;
+}
 
 export function forgetAfterMoment(holder: Forgetful): void {
   forgetful.push(holder);
@@ -20,6 +30,8 @@ export function forgetAfterMoment(holder: Forgetful): void {
 
 export function inOneMoment<T>(work: () => T): T {
   depth++;
+  if (!isInTurn) void Promise.resolve().then(endTurn);
+  isInTurn = true;
   try {
     return work();
   } finally {

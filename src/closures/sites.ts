@@ -71,7 +71,7 @@ export class Site {
     if (outline === undefined) return undefined;
     const isFixed = this.file !== '' && WRAPPER_PARAMETERS.has(name) && outline?.assignedOutside.has(name) === false;
     const declaration = (outline && findDeclaration(outline, name, text!.startOf(this))) ?? {
-      changes: isFixed ? Changes.Never : Changes.ByOwner,
+      changes: isFixed ? Changes.Never : Changes.ByOthers,
     };
     this.#declarations.set(name, declaration);
     return declaration;

@@ -5,12 +5,12 @@ import { isDebuggerOn, isDebuggerWorthwhile } from '../inspect/session.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { Changes, type Declaration } from '../syntax/outline.ts';
 import { openVariable, readCell } from './cells.ts';
-import { currentMoment, forgetAfterMoment, snapshotOf, type Forgetful } from './moment.ts';
+import { currentMoment, currentTurn, forgetAfterMoment, snapshotOf, type Forgetful } from './moment.ts';
 import { ScriptText } from './script-text.ts';
 import type { Site } from './sites.ts';
 
 /** What is spent in one moment on making later ones faster. */
-const MOST_INVESTED_MS = 10;
+const MOST_INVESTED_MS = 30;
 /** Code in other files can assign to what these hold. */
 const OPEN_SCOPE = /^(With|Script)/;
 
@@ -60,7 +60,10 @@ export class Variable implements Forgetful {
   readonly #site: Site;
   readonly #isOpenToOthers: boolean;
   #value: unknown;
+  readonly #seenInTurn = currentTurn();
+  #readInTurn = -1;
   #readIn = -1;
+  #rereads = 0;
   #awaitsOutline = false;
   /** `null`: it cannot be opened without a pause. */
   #cell: Cell | null | undefined;
@@ -121,7 +124,7 @@ export class Variable implements Forgetful {
 
   #open(isNeeded: boolean): Cell | undefined {
     const cell = openVariable(this.#fn, this.name, isNeeded);
-    this.#cell = cell && Object.is(readCell(cell), this.peek()) ? cell : null;
+    this.#cell = cell && Object.is(readCell(cell), isNeeded ? this.peek() : this.#value) ? cell : null;
     if (this.#cell) this.scope?.cells.set(this.name, new WeakRef(this.#cell));
     return this.#cell ?? undefined;
   }
@@ -129,20 +132,27 @@ export class Variable implements Forgetful {
   #hold(value: unknown): void {
     this.#value = value;
     this.#readIn = currentMoment();
+    this.#readInTurn = currentTurn();
     forgetAfterMoment(this);
   }
 
   #judge(declaration: Declaration | undefined): void {
+    const { changes = Changes.ByOthers, scope } = declaration ?? {};
     const hasItsValue = this.#value !== undefined && this.#value !== UNINITIALISED;
-    const isFinal = declaration?.changes === Changes.Never || (declaration?.changes === Changes.Once && hasItsValue);
+    const ownerHasReturned = scope?.canWait === false && this.#readInTurn !== this.#seenInTurn;
+    const isFinal =
+      changes === Changes.Never ||
+      (changes === Changes.Once && hasItsValue) ||
+      (changes <= Changes.ByOwner && ownerHasReturned);
     this.isConstant = isFinal && !this.#isOpenToOthers;
   }
 
   #take(snapshot: ScopeSnapshot, declaration: Declaration | undefined): void {
     this.#hold(readVariable(snapshot, this.name));
     this.#judge(declaration);
-    if (this.isConstant || this.scope || !declaration?.scopeMark || this.#isOpenToOthers) return;
-    const mark = readVariable(snapshot, declaration.scopeMark);
+    const markName = declaration?.scope?.mark;
+    if (this.isConstant || this.scope || !markName || this.#isOpenToOthers) return;
+    const mark = readVariable(snapshot, markName);
     if (isObject(mark)) this.scope = Scope.of(mark);
   }
 
@@ -167,7 +177,9 @@ export class Variable implements Forgetful {
       this.scope.snapshot = snapshot;
       forgetAfterMoment(this.scope);
     }
-    if (this.#cell === null || this.#awaitsOutline || !isDebuggerWorthwhile(now() - startedAt)) return;
+    // The second call has all its function's variables to read again, and enough to do.
+    if (++this.#rereads < 2 || this.#cell === null || this.#awaitsOutline || !isDebuggerWorthwhile(now() - startedAt))
+      return;
     if (declaration) invest(() => this.#open(false));
     else if (!ScriptText.ifKnown(site.script)) invest(() => ScriptText.of(site.script));
   }

@@ -3,13 +3,13 @@
 import type { Debugger } from 'node:inspector';
 import { types } from 'node:util';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
+import { withBreakpoint } from './breakpoints.ts';
 import { readClosure } from './internals.ts';
 import {
   BOX,
   box,
   callTerminably,
   enableDebugger,
-  idOf,
   mainGlobal,
   mayBeDebugged,
   onInspectorEvent,
@@ -40,15 +40,8 @@ const placeOf = (at: Debugger.Location | undefined): string => `${at?.scriptId}:
 
 const hasSimpleParameters = (fn: object): boolean => analyse(sourceOf(fn))?.hasSimpleParameters ?? false;
 
-function callWithBreakpoint(on: object, call: () => unknown, condition?: string): void {
-  const request = { objectId: idOf(on), condition };
-  const { breakpointId } = post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', request);
-  callTerminably(call);
-  post('Debugger.removeBreakpoint', { breakpointId });
-}
-
 /** The breakpoint's condition does the work and starts the termination. Nothing pauses, so no other debugger hears of it. */
-function evaluateAsCondition(fn: object, call: () => unknown, expression: string): Found {
+function evaluateAsCondition(fn: object, call: () => unknown, expression: string, place?: object): Found {
   let found: Found;
   box.visit = (read) => {
     try {
@@ -59,8 +52,11 @@ function evaluateAsCondition(fn: object, call: () => unknown, expression: string
     post('Runtime.terminateExecution');
     return false;
   };
-  callWithBreakpoint(fn, call, `${BOX}.visit(() => ${expression})`);
-  box.visit = undefined;
+  try {
+    withBreakpoint(fn, `${BOX}.visit?.(() => ${expression})`, () => callTerminably(call), place);
+  } finally {
+    box.visit = undefined;
+  }
   return found;
 }
 
@@ -102,7 +98,7 @@ function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.Cal
   };
   post('Debugger.setSkipAllPauses', { skip: false });
   try {
-    callWithBreakpoint(target ? call : fn, call);
+    withBreakpoint(target ? call : fn, undefined, () => callTerminably(call));
   } finally {
     onPause = undefined;
     post('Debugger.setSkipAllPauses', { skip: true });
@@ -117,15 +113,26 @@ function evaluateIn({ callFrameId }: Debugger.CallFrame, expression: string): Fo
   return exceptionDetails ? undefined : { value: box.value };
 }
 
+interface Entry {
+  /** Whether its parameters are plain names, where that is known already. */
+  isSimple?: boolean;
+  /** Stands for the place where it was written, if the same will soon be asked of other functions from there. */
+  place?: object | undefined;
+}
+
 /** Evaluates `expression` as if it were the first statement of `fn`, which does not run. */
-export function evaluateInside(fn: object, expression: string): Found {
+export function evaluateInside(
+  fn: object,
+  expression: string,
+  { isSimple = hasSimpleParameters(fn), place }: Entry = {},
+): Found {
   const isGenerator = types.isGeneratorFunction(fn);
   const call = (): void => {
     const result = (fn as (...args: unknown[]) => Generator)(...ARGUMENTS);
     if (isGenerator) result.next();
   };
-  if (!hasSimpleParameters(fn)) return pauseIn(fn, call, (frame) => evaluateIn(frame, expression))?.value;
-  return canStop(fn) ? evaluateAsCondition(fn, call, expression) : undefined;
+  if (!isSimple) return pauseIn(fn, call, (frame) => evaluateIn(frame, expression))?.value;
+  return canStop(fn) ? evaluateAsCondition(fn, call, expression, place) : undefined;
 }
 
 /** Runs `construct` only until the instance of `type` has its fields. */

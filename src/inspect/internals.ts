@@ -1,6 +1,6 @@
 // What V8 knows about a value and the language does not tell.
 import type { Debugger, Runtime } from 'node:inspector';
-import { idOf, post, releaseObjects, valuesOf } from './session.ts';
+import { countRead, idOf, post, releaseObjects, valuesOf } from './session.ts';
 
 export interface ScopeSnapshot {
   /** `Module`, `Block`, `Closure (outer)` and so on. */
@@ -34,6 +34,7 @@ function slot({ internalProperties }: Properties, name: string): Runtime.RemoteO
 export function readClosure(fn: object): ClosureSnapshot | undefined {
   // Each read copies every scope around the function, which in a bundle is thousands of variables.
   if (++reads % MOST_HELD_READS === 0) releaseObjects();
+  countRead();
   const properties = propertiesOf(fn);
   const location = slot(properties, '[[FunctionLocation]]');
   const list = slot(properties, '[[Scopes]]');

@@ -7,8 +7,14 @@ import { now } from '../base/time.ts';
 
 const GROUP = 'hardstop';
 const IDLE_MS = 1000;
-/** Enabling the debugger takes tens of milliseconds. Wanted twice within this time, it stays on for as long. */
-const DEBUGGER_LINGER_MS = 5000;
+/**
+ * Enabling the debugger takes tens of milliseconds. Wanted twice within
+ * this time, it stays on for as long as it goes on being wanted.
+ */
+const DEBUGGER_RETURN_MS = 5000;
+/** How long it then waits for the next use, as a multiple of what switching it on has cost. */
+const LINGER_FACTOR = 10;
+const READ_PENALTY_MS = 0.15;
 const MOST_UNRELEASED = 16;
 /** Values pass to and from the inspector through this object. */
 export const box: { value?: unknown; visit?: ((read: () => unknown) => false) | undefined } = {};
@@ -25,8 +31,10 @@ let holdsObjects = false;
 let unreleased = 0;
 let debuggerState: 'off' | 'brief' | 'lingering' = 'off';
 let debuggerWantedAt = -Infinity;
+let runs = 0;
 let enablingMs = 0;
 let spentWithoutMs = 0;
+let readsSinceWanted = 0;
 
 const inspector = (): typeof import('node:inspector') => process.getBuiltinModule('node:inspector');
 
@@ -63,7 +71,6 @@ function connect(): { session: Session; boxId: string } {
 function tidy(): void {
   release();
   if (!mayBeDebugged()) send(open!.session, 'Runtime.discardConsoleEntries');
-  if (now() - debuggerWantedAt > DEBUGGER_LINGER_MS) disableDebugger();
   if (debuggerState !== 'off' || now() - lastUsedAt < IDLE_MS) return void chores.after(IDLE_MS, tidy);
   open!.session.disconnect();
   open = undefined;
@@ -72,8 +79,16 @@ function tidy(): void {
 
 function disableDebugger(): void {
   if (debuggerState === 'off' || mayMeasureCoverage()) return;
+  runs++;
   send(open!.session, 'Debugger.disable');
   debuggerState = 'off';
+}
+
+function disableWhenUnwanted(): void {
+  const wantedAt = debuggerWantedAt;
+  chores.set(wantedAt + LINGER_FACTOR * enablingMs, () =>
+    wantedAt === debuggerWantedAt ? disableDebugger() : disableWhenUnwanted(),
+  );
 }
 
 /** Why there is no inspector, if there is none. */
@@ -108,6 +123,14 @@ export function callTerminably(call: () => unknown): void {
   box.value = undefined;
 }
 
+/** Reading a function's variables takes twice as long with the debugger on, so a long run of reads switches it off. */
+export function countRead(): void {
+  if (isDebuggerOn() && ++readsSinceWanted * READ_PENALTY_MS > enablingMs) disableDebugger();
+}
+
+/** Changes each time that the debugger is switched off. */
+export const debuggerRun = (): number => runs;
+
 export const isDebuggerOn = (): boolean => debuggerState !== 'off';
 
 /** Counts time that the debugger would have saved. Returns whether it is on, or would by now have paid for switching it on. */
@@ -116,8 +139,9 @@ export function isDebuggerWorthwhile(wastedMs: number): boolean {
 }
 
 export function enableDebugger(): void {
-  const wantedBefore = now() - debuggerWantedAt < DEBUGGER_LINGER_MS;
+  const wantedBefore = now() - debuggerWantedAt < DEBUGGER_RETURN_MS;
   debuggerWantedAt = now();
+  readsSinceWanted = 0;
   holdsObjects = true;
   if (debuggerState !== 'off') return;
   post('Debugger.enable', { maxScriptsCacheSize: 0 });
@@ -126,6 +150,7 @@ export function enableDebugger(): void {
   // The program's own `debugger` statements are not for us.
   post('Debugger.setSkipAllPauses', { skip: true });
   debuggerState = wantedBefore ? 'lingering' : 'brief';
+  if (wantedBefore) disableWhenUnwanted();
 }
 
 export function idOf(value: object | symbol): string {

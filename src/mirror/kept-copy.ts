@@ -6,6 +6,7 @@ import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
 import { kinds } from '../pipe/kinds.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { rebuilt } from '../rebuild/functions.ts';
+import { resolveReference } from '../rebuild/references.ts';
 import { Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { Slots } from './slots.ts';
@@ -64,6 +65,7 @@ const withOwnBuffers = (tape: Tape): Tape => tape.map((entry) => (types.isArrayB
 export class KeptCopy implements Observer {
   readonly unpacking: Unpacking;
   readonly #loaded = new Set<unknown>();
+  readonly #hidingState = new Set<unknown>();
   /** Each is called once the tape has been read. */
   readonly #pending: (() => Restore)[] = [];
   readonly #restorers: Restore[];
@@ -76,7 +78,7 @@ export class KeptCopy implements Observer {
     this.#restorers = this.#pending.splice(0).map((record) => record());
     for (const value of this.unpacking.values) {
       if (!isObject(value) || types.isProxy(value) || this.#loaded.has(value)) continue;
-      const slots = Slots.of(value);
+      const slots = Slots.of(value, this.#hidingState.has(value));
       if (slots) this.#slots.push(slots);
       if (types.isArrayBuffer(value)) this.#restorers.push(bytesRestorer(value));
       for (const cell of Object.values(rebuilt.get(value)?.runtime.variables ?? {}))
@@ -88,6 +90,7 @@ export class KeptCopy implements Observer {
     const kind = maker === 'kind' || maker === 'url' ? kinds[first as string] : undefined;
     const isOfLoadedClass = (maker === 'prototypeOf' || maker === 'member') && this.#loaded.has(first);
     if (LOADING_MAKERS.has(maker) || isOfLoadedClass || kind?.isShared) this.#loaded.add(value);
+    if (kind?.hidesState) this.#hidingState.add(value);
     if (maker === 'packageCell') this.#packageCells.push(cellRestorer(value as Cell));
     if (kind?.canChange ?? kind?.reset) this.#pending.push(() => kindRestorer(value as object, first as string));
   }
@@ -95,14 +98,31 @@ export class KeptCopy implements Observer {
   stepped(step: string, [target, type, names, ...values]: unknown[]): void {
     if (step === 'privateFields')
       this.#pending.push(() => fieldsRestorer(target as object, type as object, String(names).split(','), values));
-    if (step !== 'watchWeak' || !(types.isWeakMap(target) || types.isWeakSet(target))) return;
-    // What a package's collection holds for the package's own objects is its own business.
-    const isOurs = (key: unknown): boolean => isObject(key) && !(this.#loaded.has(target) && this.#loaded.has(key));
-    this.#pending.push(() => weakRestorer(target as WeakMap<object, unknown>, this.unpacking.values.filter(isOurs)));
+    if (step === 'watchWeak') this.#watchWeak(typeof target === 'string' ? this.#load(target) : target);
   }
 
   beforeCall(): void {
     for (const restore of this.#packageCells) restore();
+  }
+
+  #load(locator: string): unknown {
+    try {
+      const value = resolveReference(locator);
+      this.#loaded.add(value);
+      return value;
+    } catch {
+      // A package that does not load here has nothing to watch.
+      return undefined;
+    }
+  }
+
+  #watchWeak(collection: unknown): void {
+    if (!types.isWeakMap(collection) && !types.isWeakSet(collection)) return;
+    // What a package's collection holds for the package's own objects is its own business.
+    const isOurs = (key: unknown): boolean => isObject(key) && !(this.#loaded.has(collection) && this.#loaded.has(key));
+    this.#pending.push(() =>
+      weakRestorer(collection as WeakMap<object, unknown>, this.unpacking.values.filter(isOurs)),
+    );
   }
 
   /** Returns false if the copy is spoilt, and must be made again from its tape. */

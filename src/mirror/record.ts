@@ -2,6 +2,8 @@
 import { types } from 'node:util';
 import { areSame } from '../base/objects.ts';
 import type { Recorder, Rewrite, Writer } from '../capture/writer.ts';
+import { lineageOf } from '../packages/lineage.ts';
+import { kinds } from '../pipe/kinds.ts';
 import { NOTHING } from '../syntax/use.ts';
 import { Slots } from './slots.ts';
 
@@ -61,7 +63,10 @@ export class Record implements Recorder {
     const size = types.isMap(object) || types.isSet(object) ? object.size : 0;
     if (size > MOST_ENTRIES || (Array.isArray(object) && object.length > LONGEST_ARRAY)) this.giveUp(id);
     if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
-    const slots = Slots.of(object);
+    const slots = Slots.of(
+      object,
+      kinds[lineageOf(Object.getPrototypeOf(object) as object | null).base]?.hidesState ?? false,
+    );
     if (slots) this.#contents.push({ id, slots, fill });
   }
 

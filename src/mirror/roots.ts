@@ -16,6 +16,7 @@ import { newUse, WHOLE, type Use } from '../syntax/use.ts';
 import type { BaselineRef } from './baseline.ts';
 
 const MOST_VISITS = 48;
+const MOST_USES = 256;
 const MOST_MEMBERS = 16;
 const MOST_STUMBLES = 3;
 const MOST_STRIKES = 12;
@@ -25,6 +26,9 @@ const AS_BLOCK: Use = { ...newUse(), whole: true };
 
 /** What calls have done with one value, as far as one use of it reaches. It holds none of the application's objects. */
 export class History {
+  readonly use: Use;
+  /** That of another use of the same value. */
+  next: History | undefined;
   /** The number of the last call that reached it. */
   lastCall = 0;
   /** How much calls have written that a new baseline with this root might have spared them. */
@@ -33,6 +37,11 @@ export class History {
   #stumbles = 0;
   #strikes = 0;
   #callsToSitOut = 0;
+
+  constructor(use: Use, next: History | undefined) {
+    this.use = use;
+    this.next = next;
+  }
 
   /** A baseline with this root was soon of no use. That happens once or twice to any, while the application warms up. */
   stumble(): void {
@@ -45,8 +54,8 @@ export class History {
   }
 
   /** Returns whether it may be kept. */
-  visit(call: number): boolean {
-    const isRepeated = this.lastCall > 0;
+  visit(call: number, isLasting: boolean): boolean {
+    const isRepeated = isLasting || this.lastCall > 0;
     this.lastCall = call;
     return this.#callsToSitOut-- <= 0 && isRepeated;
   }
@@ -61,17 +70,20 @@ export interface Root {
   previousCall: number;
 }
 
-const histories = new WeakMap<object, WeakMap<Use, History>>();
+/** Most values have one use, and most histories are of values that are never seen again, so they are a mere chain. */
+const histories = new WeakMap<object, History>();
 
 function historyOf(value: object, use: Use): History {
-  let byUse = histories.get(value);
-  if (!byUse) histories.set(value, (byUse = new WeakMap()));
-  let history = byUse.get(use);
-  if (!history) byUse.set(use, (history = new History()));
+  const first = histories.get(value);
+  let history = first;
+  for (let length = 1; history && history.use !== use; history = history.next, length++) {
+    if (length === MOST_USES) history.next = undefined;
+  }
+  if (!history) histories.set(value, (history = new History(use, first)));
   return history;
 }
 
-type Visit = (value: unknown, use: Use, key: Key) => void;
+type Visit = (value: unknown, use: Use, key: Key, isLasting?: boolean) => void;
 
 function applicationsClosure(fn: object): Closure | undefined {
   const site = siteOf(fn);
@@ -79,10 +91,14 @@ function applicationsClosure(fn: object): Closure | undefined {
   return site.syntax && !site.syntax.usesEval ? closureOf(fn) : undefined;
 }
 
-function visitVariables(closure: Closure, visit: Visit): void {
+function visitVariables(closure: Closure, isBlock: boolean, visit: Visit): void {
   const { free, thisUse } = closure.site.syntax!;
-  for (const { name, use } of free) visit(closure.variables.get(name)?.value, use, { variable: name });
-  if (closure.usesOuterThis) visit(closure.receiver?.value, thisUse!, { variable: 'this' });
+  for (const { name, use } of free) {
+    const variable = closure.variables.get(name);
+    // A module's function will be there for the next call too, which is then spared writing all that it reaches again.
+    visit(variable?.value, use, { variable: name }, variable?.depth === 0 && typeof variable.value === 'function');
+  }
+  if (closure.usesOuterThis) visit(closure.readReceiver(isBlock)?.value, thisUse!, { variable: 'this' });
 }
 
 function visitMembers(object: object, use: Use, visit: Visit): void {
@@ -105,27 +121,27 @@ function visitMembers(object: object, use: Use, visit: Visit): void {
 export function findRoots(block: object, call: number): Root[] {
   const roots: Root[] = [];
   const trail = new Trail();
-  const queue: [object, Use][] = [];
+  const queue: [object, Use, boolean][] = [];
   let holder = NO_HOLDER;
-  const visit: Visit = (value, use, key) => {
+  const visit: Visit = (value, use, key, isLasting = false) => {
     if (!isObject(value) || queue.length === MOST_VISITS || (!use.whole && use.members.size === 0)) return;
-    queue.push([value, use]);
+    queue.push([value, use, isLasting]);
     trail.add(holder, key);
   };
   visit(block, AS_BLOCK, undefined);
-  for (const [index, [value, use]] of queue.entries()) {
+  for (const [index, [value, use, isLasting]] of queue.entries()) {
     const history = historyOf(value, use);
     const previousCall = history.lastCall;
     if (previousCall === call || origins.has(value)) continue;
     holder = index;
-    if (history.visit(call)) roots.push({ value, use, key: trail.keyFor(index), history, previousCall });
+    if (history.visit(call, isLasting)) roots.push({ value, use, key: trail.keyFor(index), history, previousCall });
     else if (types.isProxy(value) || referenceTo(value)) continue;
     else if (typeof value !== 'function') visitMembers(value, use, visit);
     else {
       const closure = applicationsClosure(value);
       if (!closure) continue;
       trail.locate(index, closure.site);
-      visitVariables(closure, visit);
+      visitVariables(closure, value === block, visit);
     }
   }
   return roots;

@@ -1,8 +1,6 @@
 // The record of one object: its prototype, its properties, and the entries of a Map or a Set. Both sides keep such records.
 import { types } from 'node:util';
 import { areSame, extraKeys, ownKeys, type OwnKey } from '../base/objects.ts';
-import { lineageOf } from '../packages/lineage.ts';
-import { kinds } from '../pipe/kinds.ts';
 
 /** `'values'`: only the values of its properties. `'shape'`: its keys, attributes or entries. */
 export type Difference = 'none' | 'values' | 'shape' | 'prototype or extensibility';
@@ -15,12 +13,11 @@ const stringKeys = (object: object): OwnKey[] => Object.getOwnPropertyNames(obje
 const isStackView = (key: OwnKey): boolean => key === 'arguments' || key === 'caller';
 const sloppyKeys = (fn: object): OwnKey[] => ownKeys(fn).filter((key) => !isStackView(key));
 
-function keyListerFor(object: object): (object: never) => OwnKey[] {
+function keyListerFor(object: object, hidesState: boolean): (object: never) => OwnKey[] {
   if (typeof object === 'function')
     return Object.getOwnPropertyDescriptor(object, 'caller')?.configurable === false ? sloppyKeys : ownKeys;
   if (types.isTypedArray(object) || types.isStringObject(object)) return extraKeys;
-  const prototype = Object.getPrototypeOf(object) as object | null;
-  return kinds[lineageOf(prototype).base]?.hidesState ? stringKeys : ownKeys;
+  return hidesState ? stringKeys : ownKeys;
 }
 
 function entriesOf(collection: Collection, { forEach }: Collection): unknown[] {
@@ -46,17 +43,17 @@ export class Slots {
   readonly #collection: Collection | undefined;
   readonly #entries: unknown[] | undefined;
 
-  /** Gives `undefined` for an object that can never change. */
-  static of(object: object): Slots | undefined {
-    const slots = new Slots(object);
+  /** Gives `undefined` for an object that can never change. `hidesState`: its symbols are Node's, and are left alone. */
+  static of(object: object, hidesState: boolean): Slots | undefined {
+    const slots = new Slots(object, hidesState);
     return !slots.#collection && !slots.#isExtensible && Object.isFrozen(object) ? undefined : slots;
   }
 
-  private constructor(object: object) {
+  private constructor(object: object, hidesState: boolean) {
     this.object = object;
     this.#prototype = Object.getPrototypeOf(object);
     this.#isExtensible = Object.isExtensible(object);
-    this.#listKeys = keyListerFor(object);
+    this.#listKeys = keyListerFor(object, hidesState);
     this.#keys = this.#listKeys(object as never);
     this.#descriptors = this.#keys.map((key) => Object.getOwnPropertyDescriptor(object, key)!);
     this.#collection = types.isMap(object) ? Map.prototype : types.isSet(object) ? (Set.prototype as never) : undefined;

@@ -8,6 +8,7 @@ import { inspectorRefusal } from '../inspect/session.ts';
 import { STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { indexBuiltins } from './builtins.ts';
 import { isCopyable, lineageOf } from './lineage.ts';
+import { locatorFor } from './locators.ts';
 import { indexAddons, packageOf, packageOfScript, type Package } from './packages.ts';
 
 export interface Search {
@@ -25,16 +26,16 @@ export function loadedPackage(site: Site, copied: ReadonlySet<string>): Package 
   return owner && !copied.has(owner.folder) ? owner : undefined;
 }
 
-function searchPackage(search: Search, owner: Package | undefined, site?: Site): void {
-  if (!owner) return;
-  owner.indexExports(site?.script);
-  owner.indexScopes(() => search.checkTime());
-  search.met(owner);
+/** Each stage costs more than the last, and is spared if `value` has been found by then. */
+function searchPackage(search: Search, value: object | symbol, owner: Package | undefined, site?: Site): void {
+  const isFound = (): boolean => locatorFor(value, search.copiedPackages) !== undefined;
+  if (!owner || (owner.indexExports(site?.script) && isFound())) return;
+  if (!(owner.indexScopes(() => search.checkTime()) && isFound())) search.met(owner);
 }
 
-function searchForFunction(search: Search, fn: object): void {
+function searchForFunction(search: Search, fn: object, value = fn): void {
   const site = siteOf(fn);
-  if (site && !site.isNodes) return searchPackage(search, loadedPackage(site, search.copiedPackages), site);
+  if (site && !site.isNodes) return searchPackage(search, value, loadedPackage(site, search.copiedPackages), site);
   const [target] = (site || inspectorRefusal() ? undefined : readSlots(fn, ['[[TargetFunction]]'])) ?? [];
   // Node exports bound functions, but only of its own.
   if (target && !types.isProxy(target) && siteOf(target)?.isNodes === false) return;
@@ -45,12 +46,15 @@ function searchForFunction(search: Search, fn: object): void {
 function searchForObject(search: Search, value: object): void {
   if (Object.hasOwn(value, 'constructor') && constructorOf(value)) {
     if (lineageOf(value).isBase) indexBuiltins();
-    else if (!inspectorRefusal()) searchForFunction(search, constructorOf(value)!);
+    else if (!inspectorRefusal()) searchForFunction(search, constructorOf(value)!, value);
   }
   const prototype = Object.getPrototypeOf(value) as object | null;
   if (prototype === Object.prototype || prototype === Array.prototype || isModuleLike(value)) return;
   const { sites, base } = lineageOf(prototype);
-  for (const site of sites) searchPackage(search, loadedPackage(site, search.copiedPackages), site);
+  for (const site of sites) {
+    if (!locatorFor(value, search.copiedPackages))
+      searchPackage(search, value, loadedPackage(site, search.copiedPackages), site);
+  }
   // It may be one of Node's own, such as `http.globalAgent`, or have a class that only Node's modules lead to.
   const isCopied = isCopyable(base) || ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value);
   if (!isCopied || (types.isNativeError(value) && !STANDARD_ERRORS.has(base) && base !== 'DOMException'))
@@ -63,6 +67,6 @@ export function searchOwners(search: Search, value: object): void {
 }
 
 /** A symbol does not tell who made it. In a result, it can only be one of the packages that the block was given. */
-export function searchLoadedPackages(search: Search): void {
-  if (!inspectorRefusal()) for (const file of loadedFiles) searchPackage(search, packageOf(file));
+export function searchLoadedPackages(search: Search, symbol: symbol): void {
+  if (!inspectorRefusal()) for (const file of loadedFiles) searchPackage(search, symbol, packageOf(file));
 }

@@ -2,7 +2,7 @@
 // instance is made, or keep functions in its state. What a tape expects, and this side lacks, is asked for, once.
 import type { Missing } from '../pipe/messages.ts';
 import { isUnset, type Tape } from '../pipe/tape.ts';
-import { keepReference, resolveReference } from './references.ts';
+import { forgetScopes, keepReference, resolveReference } from './references.ts';
 import { Unpacking, type Needs } from './unpack.ts';
 
 const satisfied = new WeakMap<object, string>();
@@ -22,6 +22,7 @@ export function missingIn({ missing = [], expected = [] }: Needs): Missing[] {
 export function supplyFor(wanted: Missing[]): unknown[] {
   return wanted.map(({ locator, keys }) => {
     const value = resolveReference(locator);
+    forgetScopes();
     const members = keys?.map((key) => [key, Object.getOwnPropertyDescriptor(value, key) ?? { value: undefined }]);
     return members ? Object.defineProperties({}, Object.fromEntries(members)) : value;
   });
@@ -43,7 +44,7 @@ export class Completion {
     this.#ask = ask;
   }
 
-  /** Calls `done` with what `read` gives: at once if nothing is lacking, and otherwise after a second reading. */
+  /** Calls `done` with what `read` gives: at once if nothing is lacking, and otherwise once that has come. */
   receive<T>(
     read: (needs: Needs) => T,
     done: (result: T) => void,
@@ -59,7 +60,9 @@ export class Completion {
     }
     const wanted = mayAsk && (needs.missing ?? needs.expected) ? missingIn(needs) : undefined;
     if (!wanted?.length) return done(result!);
-    this.#pending = { wanted, retry: () => this.receive(read, done, failed, false) };
+    // Members are given to objects that the first reading has found already.
+    const retry = needs.missing ? (): void => this.receive(read, done, failed, false) : (): void => done(result!);
+    this.#pending = { wanted, retry };
     this.#ask(wanted);
   }
 

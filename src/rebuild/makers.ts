@@ -76,8 +76,8 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
     return kind === 'URL' ? urls.get(tie) : urls.get(tie)!.searchParams;
   },
 
-  packageCell(_, sharer: object, name: string, value: unknown) {
-    return Object.assign((!isStandIn(sharer) && openPackageVariable(sharer, name)) || {}, { v: value });
+  packageCell(_, sharer: object, name: string, value: unknown, easySource: string | undefined) {
+    return Object.assign((!isStandIn(sharer) && openPackageVariable(sharer, name, easySource)) || {}, { v: value });
   },
 
   error(_, name: string) {

@@ -4,6 +4,7 @@ import { Ledger } from '../pipe/ledger.ts';
 import { refusals } from '../pipe/stand-in.ts';
 import { looksLikeOp, NEW_SHAPE, Op, type Tape } from '../pipe/tape.ts';
 import { makers } from './makers.ts';
+import { forgetScopes } from './references.ts';
 import { steps } from './steps.ts';
 
 /** Filled in while a tape is read. */
@@ -79,6 +80,7 @@ export class Unpacking {
       while (this.#at < tape.length) this.#record();
     } finally {
       release();
+      forgetScopes();
     }
   }
 

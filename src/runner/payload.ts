@@ -16,19 +16,22 @@ const nameArgument = (index: number): Key => argumentKeys[index] ?? { variable: 
 
 const warned = new QuickLRU<string, true>({ maxSize: 1000 });
 let lastEnvironment: Environment | undefined;
+let lastCount = 0;
 
 /** Gives the same object for as long as nothing has changed, so that a worker need not be told again. */
 function readEnvironment(): Environment {
   const { env } = process;
-  const names = Object.keys(env);
+  // Twice as fast as `Object.keys`, which asks after each variable.
+  const names = Object.getOwnPropertyNames(env);
   const cwd = process.cwd();
   const last = lastEnvironment?.variables;
   const isSame =
     last &&
     lastEnvironment!.cwd === cwd &&
-    Object.keys(last).length === names.length &&
+    names.length === lastCount &&
     names.every((name) => last[name] === env[name]);
-  return isSame ? lastEnvironment! : (lastEnvironment = { variables: { ...env }, cwd });
+  if (!isSame) [lastEnvironment, lastCount] = [{ variables: { ...env }, cwd }, names.length];
+  return lastEnvironment!;
 }
 
 export interface PackedProgram {

@@ -9,16 +9,24 @@ export const Changes = {
   Never: 0,
   /** Only at its declaration, before which it is `undefined` or cannot be read. */
   Once: 1,
-  /** While its own function or module runs; or, for an import, whenever the module that exports it says. */
+  /** While its own function or module runs. */
   ByOwner: 2,
   /** Whenever a function inside its scope is called. */
   ByInner: 3,
+  /** By something that its file does not show, such as the module that exports it. */
+  ByOthers: 4,
 } as const;
+
+export interface ScopeFacts {
+  /** Its own function or module may pause halfway, at an `await` or a `yield`. */
+  canWait: boolean;
+  /** A constant of the scope, whose value is made anew each time that the scope is entered, and so tells which time it was. */
+  mark?: string | undefined;
+}
 
 export interface Declaration {
   changes: number;
-  /** A constant of the same scope, whose value is made anew each time that scope is entered, and so tells which time it was. */
-  scopeMark?: string | undefined;
+  scope?: ScopeFacts | undefined;
 }
 
 export interface Outline {
@@ -26,9 +34,9 @@ export interface Outline {
   strict: number[];
   /** Where the named function expressions start. */
   namedExpressions: Set<number>;
-  /** For each name that an inner function uses, the scopes that declare it: start, end, changes and the index of a mark, in turn. */
+  /** For each name that an inner function uses, the scopes that declare it: start, end, changes and the scope's index, in turn. */
   declarations: Map<string, number[]>;
-  marks: (string | undefined)[];
+  scopes: ScopeFacts[];
   /** Names that it assigns to, and does not declare. */
   assignedOutside: Set<string>;
 }
@@ -49,13 +57,15 @@ function changesOf({ scope, defs, references }: Variable, statements: () => Set<
   const writes = references.filter((reference) => reference.isWrite());
   if (writes.some(({ from, init }) => !init && from.variableScope !== scope.variableScope)) return Changes.ByInner;
   const [definition] = defs;
+  // In sloppy code, `arguments` is another name for the parameters.
+  if (definition?.type === 'Parameter' && !scope.isStrict && scope.set.get('arguments')?.references.length)
+    return Changes.ByOthers;
   if (defs.length > 1 || writes.some(({ init }) => !init)) return Changes.ByOwner;
   switch (definition?.type) {
     case 'ImportBinding':
-      return definition.node.type === 'ImportNamespaceSpecifier' ? Changes.Never : Changes.ByOwner;
+      return definition.node.type === 'ImportNamespaceSpecifier' ? Changes.Never : Changes.ByOthers;
     case 'Parameter':
-      // In sloppy code, `arguments` is another name for the parameters.
-      return !scope.isStrict && scope.set.get('arguments')?.references.length ? Changes.ByOwner : Changes.Never;
+      return Changes.Never;
     case 'Variable':
       // Anywhere else, a `var` may be declared again by a loop.
       return definition.parent.kind !== 'var' || statements().has(definition.parent) ? Changes.Once : Changes.ByOwner;
@@ -69,6 +79,10 @@ function isMadeAnew({ defs: [definition] }: Variable): boolean {
   return definition.node.id.type === 'Identifier' && MAKES_NEW_VALUE.test(definition.node.init?.type ?? '');
 }
 
+function canWait({ variableScope: { block, type } }: Scope): boolean {
+  return type === 'module' || ('async' in block && Boolean(block.async || block.generator));
+}
+
 function addScope(outline: Outline, scope: Scope, seesEval: boolean): void {
   // A function may begin where its file does.
   const { start, end } =
@@ -76,15 +90,15 @@ function addScope(outline: Outline, scope: Scope, seesEval: boolean): void {
   if (scope.isStrict && !scope.upper?.isStrict) outline.strict.push(start, end);
   if (scope.type === 'function-expression-name') outline.namedExpressions.add(start);
   let statements: Set<unknown> | undefined;
-  let mark: string | undefined;
+  let facts: ScopeFacts | undefined;
   for (const variable of scope.variables) {
     if (!seesEval && !isCaptured(variable)) continue;
     const changes = seesEval ? Changes.ByInner : changesOf(variable, () => (statements ??= topStatements(scope)));
-    if (changes === Changes.Once && isMadeAnew(variable)) mark ??= variable.name;
-    const entry = [start, end, changes, outline.marks.length];
+    if (!facts) outline.scopes.push((facts = { canWait: canWait(scope) }));
+    if (changes === Changes.Once && isMadeAnew(variable)) facts.mark ??= variable.name;
+    const entry = [start, end, changes, outline.scopes.length - 1];
     if (!outline.declarations.get(variable.name)?.push(...entry)) outline.declarations.set(variable.name, entry);
   }
-  outline.marks.push(mark);
 }
 
 /** Gives `null` for a file that cannot be parsed. */
@@ -97,7 +111,7 @@ export function outlineOf(source: string, isModule: boolean): Outline | null {
     strict: [],
     namedExpressions: new Set(),
     declarations: new Map(),
-    marks: [],
+    scopes: [],
     assignedOutside: new Set(outside.filter((each) => each.isWrite()).map(({ identifier }) => identifier.name)),
   };
   const seeingEval = new Set<Scope>();
@@ -117,7 +131,7 @@ export function namesDeclaredIn(source: string, isModule: boolean): Set<string> 
 
 /** What `name` means for the function that starts at `index`. Gives `undefined` if the file does not declare it there. */
 export function findDeclaration(
-  { declarations, marks }: Outline,
+  { declarations, scopes }: Outline,
   name: string,
   index: number,
 ): Declaration | undefined {
@@ -125,7 +139,7 @@ export function findDeclaration(
   // Inner scopes come later.
   for (let at = entries.length - 4; at >= 0; at -= 4) {
     if (entries[at]! < index && index < entries[at + 1]!)
-      return { changes: entries[at + 2]!, scopeMark: marks[entries[at + 3]!] };
+      return { changes: entries[at + 2]!, scope: scopes[entries[at + 3]!] };
   }
   return undefined;
 }

@@ -22,7 +22,7 @@ export function restoreEnvironment(): void {
   if (!wanted) return;
   const { env } = process;
   const { variables, cwd } = wanted;
-  for (const name of Object.keys(env)) if (variables[name] === undefined) delete env[name];
+  for (const name of Object.getOwnPropertyNames(env)) if (variables[name] === undefined) delete env[name];
   for (const name in variables)
     if (variables[name] !== undefined && env[name] !== variables[name]) env[name] = variables[name];
   // Threads share one working directory, which may have moved on since.

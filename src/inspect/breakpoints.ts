@@ -1,0 +1,60 @@
+// A breakpoint on a function holds for all that are made at the same place. Setting and removing one costs more than all the
+// rest of a call, so that of a block stands for as long as calls keep coming.
+import { chores } from '../base/alarms.ts';
+import { debuggerRun, idOf, post } from './session.ts';
+
+const MOST_STANDING = 32;
+const STAND_MS = 250;
+
+/** By the place, for the run of the debugger in which they were set: switching it off removes them. */
+let standing = { run: -1, breakpoints: new Map<object, { id: string; isInUse: boolean }>() };
+
+function set(fn: object, condition: string | undefined): string {
+  const request = { objectId: idOf(fn), condition };
+  return post<{ breakpointId: string }>('Debugger.setBreakpointOnFunctionCall', request).breakpointId;
+}
+
+const remove = (breakpointId: string): unknown => post('Debugger.removeBreakpoint', { breakpointId });
+
+function standingNow(): typeof standing.breakpoints {
+  if (standing.run !== debuggerRun()) standing = { run: debuggerRun(), breakpoints: new Map() };
+  return standing.breakpoints;
+}
+
+function removeStanding(keepsThoseInUse: boolean): void {
+  const breakpoints = standingNow();
+  for (const [place, breakpoint] of breakpoints) {
+    if (!(keepsThoseInUse && breakpoint.isInUse) && breakpoints.delete(place)) remove(breakpoint.id);
+    breakpoint.isInUse = false;
+  }
+}
+
+let isSweeping = false;
+
+function sweepSoon(): void {
+  isSweeping = standingNow().size > 0;
+  if (isSweeping) chores.after(STAND_MS, () => (removeStanding(true), sweepSoon()));
+}
+
+/** Does `work` with a breakpoint at the entry of `fn`. With `place`, it is left standing, and its condition must always be the same. */
+export function withBreakpoint(fn: object, condition: string | undefined, work: () => void, place?: object): void {
+  const breakpoints = standingNow();
+  if (place && (breakpoints.has(place) || breakpoints.size < MOST_STANDING)) {
+    breakpoints.set(place, { id: breakpoints.get(place)?.id ?? setBeside(fn, condition), isInUse: true });
+    if (!isSweeping) sweepSoon();
+    return work();
+  }
+  const id = setBeside(fn, condition);
+  work();
+  remove(id);
+}
+
+/** A function can have only one. */
+function setBeside(fn: object, condition: string | undefined): string {
+  try {
+    return set(fn, condition);
+  } catch {
+    removeStanding(false);
+    return set(fn, condition);
+  }
+}
