@@ -102,7 +102,7 @@ async function buildEntry(name) {
     'src/deadline/testing.ts': fromCore('testing'),
     'src/runner/pool/borrowed.ts': fromCore('borrowed'),
   });
-  const stateful = inputs.find((input) => /^src\/(?!integrations\/|base\/(checks|events|alarms|time)\.ts)/.test(input));
+  const stateful = inputs.find((input) => /^src\/(?!integrations\/|base\/(checks|events|alarms|stacks|time)\.ts)/.test(input));
   if (stateful) throw new Error(`hardstop/${name} would hold a second copy of ${stateful}; import from src/index.ts`);
   write(`${name}.cjs`, code);
   return path;

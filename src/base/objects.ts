@@ -70,7 +70,10 @@ export function isModuleLike(value: object): boolean {
 
 export function areSame(some: readonly unknown[], others: readonly unknown[] | undefined): boolean {
   if (some.length !== others?.length) return false;
-  for (let index = 0; index < some.length; index++) if (!Object.is(some[index], others[index])) return false;
+  for (let index = 0; index < some.length; index++) {
+    const one = some[index];
+    if (typeof one === 'number' ? !Object.is(one, others[index]) : one !== others[index]) return false;
+  }
   return true;
 }
 
@@ -84,3 +87,9 @@ export function readWeakEntries(collection: object, keys: readonly unknown[]): u
   }
   return entries;
 }
+
+/** V8 gives a sloppy function an `arguments` and a `caller` of its own. They cannot be changed, and reading either is slow. */
+export const isStackView = (value: object, key: OwnKey): boolean =>
+  (key === 'arguments' || key === 'caller') &&
+  typeof value === 'function' &&
+  Object.hasOwn(value, key === 'caller' ? 'arguments' : 'caller');

@@ -22,6 +22,19 @@ function mapFrame(frame: string): string {
   );
 }
 
+/** The frames under `below`, the innermost first. No formatter runs. Gives `undefined` where `Error` is frozen. */
+export function callSites(limit: number, below: (...args: never[]) => unknown): NodeJS.CallSite[] | undefined {
+  const { stackTraceLimit, prepareStackTrace } = Error;
+  const here: { stack?: unknown } = {};
+  if (!Reflect.set(Error, 'stackTraceLimit', limit)) return undefined;
+  Reflect.set(Error, 'prepareStackTrace', (_: Error, frames: NodeJS.CallSite[]) => frames);
+  Error.captureStackTrace(here, below);
+  const frames = here.stack;
+  Reflect.set(Error, 'stackTraceLimit', stackTraceLimit);
+  Reflect.set(Error, 'prepareStackTrace', prepareStackTrace);
+  return Array.isArray(frames) ? frames : undefined;
+}
+
 /** Drops the worker's own frames. Only this thread has the application's source maps, so they are applied here. */
 export function cleanWorkerStack(stack: string): string {
   const lines = stack.split('\n').filter((line) => !(isFrame(line) && line.includes(WORKER_SCRIPT)));

@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { isStackView } from '../base/objects.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import type { Writer } from './writer.ts';
 import { writeProperties } from './properties.ts';
@@ -9,8 +10,8 @@ export function writeFunctionProperties(writer: Writer, id: number): void {
   writer.recorder?.contents(id, writeFunctionProperties);
   const signature: Record<string, unknown> = {};
   const keys = Reflect.ownKeys(fn).filter((key) => {
-    const { value, writable, enumerable, configurable } = Object.getOwnPropertyDescriptor(fn, key)!;
-    if (key === 'arguments' || key === 'caller') return configurable;
+    if (isStackView(fn, key)) return false;
+    const { value, writable, enumerable } = Object.getOwnPropertyDescriptor(fn, key)!;
     if (key === 'prototype') return writable && !types.isGeneratorFunction(fn);
     if ((key !== 'name' && key !== 'length') || writable !== false || enumerable) return true;
     signature[key] = value;

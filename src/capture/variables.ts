@@ -83,20 +83,15 @@ export class Variables {
       return isOwnName ? undefined : writer.globals.name(name, use);
     }
     const value = replaceLoaderName(free, site) ?? variable.value;
-    const recorder = variable.isConstant ? undefined : writer.recorder;
     // Left undeclared, an uninitialised one throws a ReferenceError, as it does here.
     if (value === UNINITIALISED || (isOwnName && ((value === fn && !assigned) || !site.isDeclaration())))
-      return recorder?.watch(id, () => [variable.value]);
+      return writer.recorder?.variable(id, variable);
 
     const binding: Binding = { closure, id, variable, value, assigned, isAssignable: assigned || variable.hasChanged };
     bindings.push(binding);
     binding.cell = this.#findPackageCell(closure, variable);
     if (!binding.cell && !variable.isConstant) this.cells.add(binding);
-    recorder?.watch(
-      id,
-      () => [variable.value],
-      (later, laterId) => reassign(later, laterId, binding, use),
-    );
+    writer.recorder?.variable(id, variable, (later, laterId) => reassign(later, laterId, binding, use));
     if (isObject(value) || typeof value === 'symbol') writer.write(value, { variable: name }, use);
   }
 

@@ -1,4 +1,5 @@
 // What the code for each kind of value may ask of the walk that calls it.
+import type { Variable } from '../closures/variable.ts';
 import type { Countdown } from '../deadline/countdown.ts';
 import type { Search } from '../packages/owners.ts';
 import type { Ledger } from '../pipe/ledger.ts';
@@ -22,6 +23,8 @@ export interface Recorder {
   contents(id: number, fill: Rewrite): void;
   /** Something else of it was written, which `read` gives. If that changes and there is no `rewrite`, the record is of no use. */
   watch(id: number, read: () => readonly unknown[], rewrite?: Rewrite): void;
+  /** The same for a variable of the function `id`, until that turns out to be a constant. */
+  variable(id: number, variable: Variable, rewrite?: Rewrite): void;
   /** There is no telling whether the value `id` changes, or that costs more than copying it. */
   giveUp(id: number): never;
 }

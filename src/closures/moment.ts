@@ -1,4 +1,5 @@
 // None of the application's code runs while a snapshot is taken. So within that moment, each thing need be read only once.
+import { callSites } from '../base/stacks.ts';
 import { readClosure, type ClosureSnapshot } from '../inspect/internals.ts';
 import { inspectorRefusal, releaseSoon } from '../inspect/session.ts';
 
@@ -9,19 +10,15 @@ export interface Forgetful {
 
 let depth = 0;
 let count = 0;
-let turns = 0;
-let isInTurn = false;
+let running: number[] | undefined;
 let forgetful: Forgetful[] = [];
 let last: { fn: object; snapshot: ClosureSnapshot | undefined } | undefined;
 
 export const currentMoment = (): number => count;
 
-/** Changes only when the stack has emptied, and so every synchronous function that was running has returned. */
-export const currentTurn = (): number => turns;
-
-function endTurn(): void {
-  turns++;
-  isInTurn = false;
+/** Where, each in its own script, the functions that are running now stand. Gives `undefined` if that cannot be told. */
+export function runningPositions(): number[] | undefined {
+  return (running ??= callSites(Infinity, runningPositions)?.map((frame) => frame.getPosition()));
 }
 
 export function forgetAfterMoment(holder: Forgetful): void {
@@ -30,8 +27,6 @@ export function forgetAfterMoment(holder: Forgetful): void {
 
 export function inOneMoment<T>(work: () => T): T {
   depth++;
-  if (!isInTurn) void Promise.resolve().then(endTurn);
-  isInTurn = true;
   try {
     return work();
   } finally {
@@ -39,7 +34,7 @@ export function inOneMoment<T>(work: () => T): T {
       count++;
       for (const holder of forgetful) holder.forget();
       forgetful = [];
-      last = undefined;
+      last = running = undefined;
       releaseSoon();
     }
   }

@@ -1,19 +1,22 @@
 import { isObject } from '../base/checks.ts';
 import { now } from '../base/time.ts';
 import { findScope, readClosure, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
-import { isDebuggerOn, isDebuggerWorthwhile } from '../inspect/session.ts';
+import type { Script } from '../inspect/scripts.ts';
+import { enableDebugger, isDebuggerOn, isDebuggerWorthwhile } from '../inspect/session.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { Changes, type Declaration } from '../syntax/outline.ts';
 import { openVariable, readCell } from './cells.ts';
-import { currentMoment, currentTurn, forgetAfterMoment, snapshotOf, type Forgetful } from './moment.ts';
+import { currentMoment, forgetAfterMoment, runningPositions, snapshotOf, type Forgetful } from './moment.ts';
 import { ScriptText } from './script-text.ts';
 import type { Site } from './sites.ts';
 
 /** What is spent in one moment on making later ones faster. */
-const MOST_INVESTED_MS = 30;
+const MOST_INVESTED_MS = 10;
 /** Code in other files can assign to what these hold. */
 const OPEN_SCOPE = /^(With|Script)/;
 
+/** What the last cell cost to open, which grows with the script. A variable is read again until it has cost as much. */
+const openingMs = new WeakMap<Script, number>();
 let invested = { moment: -1, ms: 0 };
 
 function invest<T>(work: () => T): T | undefined {
@@ -60,10 +63,11 @@ export class Variable implements Forgetful {
   readonly #site: Site;
   readonly #isOpenToOthers: boolean;
   #value: unknown;
-  readonly #seenInTurn = currentTurn();
-  #readInTurn = -1;
+  /** What was running when it was read, for as long as there is no outline to judge it by. */
+  #running: number[] | undefined;
   #readIn = -1;
-  #rereads = 0;
+  /** On reading it again through the inspector. */
+  #spentMs = 0;
   #awaitsOutline = false;
   /** `null`: it cannot be opened without a pause. */
   #cell: Cell | null | undefined;
@@ -81,6 +85,7 @@ export class Variable implements Forgetful {
     if (declaration) return;
     const text = isDebuggerOn() ? ScriptText.of(site.script) : ScriptText.ifKnown(site.script);
     this.#awaitsOutline = text?.whenOutlined(() => this.#outlined()) ?? false;
+    if (this.#awaitsOutline) this.#running = runningPositions();
   }
 
   /** As it is in this moment. */
@@ -123,7 +128,10 @@ export class Variable implements Forgetful {
   }
 
   #open(isNeeded: boolean): Cell | undefined {
+    enableDebugger();
+    const startedAt = now();
     const cell = openVariable(this.#fn, this.name, isNeeded);
+    openingMs.set(this.#site.script, now() - startedAt);
     this.#cell = cell && Object.is(readCell(cell), isNeeded ? this.peek() : this.#value) ? cell : null;
     if (this.#cell) this.scope?.cells.set(this.name, new WeakRef(this.#cell));
     return this.#cell ?? undefined;
@@ -132,24 +140,24 @@ export class Variable implements Forgetful {
   #hold(value: unknown): void {
     this.#value = value;
     this.#readIn = currentMoment();
-    this.#readInTurn = currentTurn();
     forgetAfterMoment(this);
   }
 
-  #judge(declaration: Declaration | undefined): void {
-    const { changes = Changes.ByOthers, scope } = declaration ?? {};
+  /** A function that cannot wait, and is not on the stack, has returned, and so assigns to nothing more. */
+  #judge({ changes, scope }: Declaration, running?: () => number[] | undefined): void {
     const hasItsValue = this.#value !== undefined && this.#value !== UNINITIALISED;
-    const ownerHasReturned = scope?.canWait === false && this.#readInTurn !== this.#seenInTurn;
+    const ownerHasReturned = (): boolean =>
+      scope?.canWait === false && (running?.()?.every((at) => at < scope.start || at > scope.end) ?? false);
     const isFinal =
       changes === Changes.Never ||
       (changes === Changes.Once && hasItsValue) ||
-      (changes <= Changes.ByOwner && ownerHasReturned);
+      (changes <= Changes.ByOwner && ownerHasReturned());
     this.isConstant = isFinal && !this.#isOpenToOthers;
   }
 
-  #take(snapshot: ScopeSnapshot, declaration: Declaration | undefined): void {
+  #take(snapshot: ScopeSnapshot, declaration: Declaration | undefined, running?: () => number[] | undefined): void {
     this.#hold(readVariable(snapshot, this.name));
-    this.#judge(declaration);
+    if (declaration) this.#judge(declaration, running);
     const markName = declaration?.scope?.mark;
     if (this.isConstant || this.scope || !markName || this.#isOpenToOthers) return;
     const mark = readVariable(snapshot, markName);
@@ -158,7 +166,9 @@ export class Variable implements Forgetful {
 
   #outlined(): void {
     this.#awaitsOutline = false;
-    this.#judge(this.#site.declarationOf(this.name, false));
+    const declaration = this.#site.declarationOf(this.name, false);
+    if (declaration) this.#judge(declaration, () => this.#running);
+    this.#running = undefined;
     if (this.#readIn !== currentMoment()) this.forget();
   }
 
@@ -171,15 +181,15 @@ export class Variable implements Forgetful {
 
     const startedAt = now();
     const snapshot = this.scope?.snapshot ?? this.readScope();
-    this.#take(snapshot, declaration);
+    this.#take(snapshot, declaration, runningPositions);
     if (this.isConstant) return;
     if (this.scope && !this.scope.snapshot) {
       this.scope.snapshot = snapshot;
       forgetAfterMoment(this.scope);
     }
-    // The second call has all its function's variables to read again, and enough to do.
-    if (++this.#rereads < 2 || this.#cell === null || this.#awaitsOutline || !isDebuggerWorthwhile(now() - startedAt))
-      return;
+    const spentMs = now() - startedAt;
+    if (this.#cell === null || this.#awaitsOutline || !isDebuggerWorthwhile(spentMs)) return;
+    if ((this.#spentMs += spentMs) < (openingMs.get(site.script) ?? 0)) return;
     if (declaration) invest(() => this.#open(false));
     else if (!ScriptText.ifKnown(site.script)) invest(() => ScriptText.of(site.script));
   }

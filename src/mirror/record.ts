@@ -2,6 +2,7 @@
 import { types } from 'node:util';
 import { areSame } from '../base/objects.ts';
 import type { Recorder, Rewrite, Writer } from '../capture/writer.ts';
+import type { Variable } from '../closures/variable.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { NOTHING } from '../syntax/use.ts';
@@ -39,7 +40,10 @@ interface Watch extends Change {
   recorded: readonly unknown[];
 }
 
-const NO_CHANGES: Change[] = [];
+interface WatchedVariable extends Change {
+  variable: Variable;
+  recorded: unknown;
+}
 
 const afterEmptying =
   (fill: Rewrite): Rewrite =>
@@ -52,6 +56,7 @@ export class Record implements Recorder {
   readonly #walk: Writer;
   readonly #contents: Contents[] = [];
   readonly #watches: Watch[] = [];
+  #variables: WatchedVariable[] = [];
 
   constructor(walk: Writer) {
     this.#walk = walk;
@@ -74,22 +79,31 @@ export class Record implements Recorder {
     this.#watches.push({ id, read, recorded: read(), rewrite });
   }
 
+  variable(id: number, variable: Variable, rewrite?: Rewrite): void {
+    if (!variable.isConstant) this.#variables.push({ id, variable, recorded: variable.value, rewrite });
+  }
+
   giveUp(id: number): never {
     throw new NotKeepable(id);
   }
 
   findChanges(): Change[] {
-    let changes = NO_CHANGES;
-    const add = (change: Change): unknown => (changes === NO_CHANGES ? (changes = [change]) : changes.push(change));
+    const changes: Change[] = [];
     for (const { id, slots, fill } of this.#contents) {
       const difference = slots.compare();
       if (difference === 'none') continue;
       // Filling an array again does not shorten it.
-      if (difference === 'values' && !Array.isArray(slots.object)) add({ id, rewrite: fill });
-      else if (difference === 'prototype or extensibility' || !slots.canBeEmptied) add({ id, rewrite: undefined });
-      else add({ id, rewrite: afterEmptying(fill) });
+      if (difference === 'values' && !Array.isArray(slots.object)) changes.push({ id, rewrite: fill });
+      else if (difference === 'prototype or extensibility' || !slots.canBeEmptied)
+        changes.push({ id, rewrite: undefined });
+      else changes.push({ id, rewrite: afterEmptying(fill) });
     }
-    for (const watch of this.#watches) if (!areSame(watch.read(), watch.recorded)) add(watch);
+    for (const watch of this.#watches) if (!areSame(watch.read(), watch.recorded)) changes.push(watch);
+    this.#variables = this.#variables.filter((watched) => {
+      const isSame = Object.is(watched.variable.value, watched.recorded);
+      if (!isSame) changes.push(watched);
+      return !(isSame && watched.variable.isConstant);
+    });
     return changes;
   }
 

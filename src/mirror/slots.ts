@@ -1,6 +1,6 @@
 // The record of one object: its prototype, its properties, and the entries of a Map or a Set. Both sides keep such records.
 import { types } from 'node:util';
-import { areSame, extraKeys, ownKeys, type OwnKey } from '../base/objects.ts';
+import { areSame, extraKeys, isStackView, ownKeys, type OwnKey } from '../base/objects.ts';
 
 /** `'values'`: only the values of its properties. `'shape'`: its keys, attributes or entries. */
 export type Difference = 'none' | 'values' | 'shape' | 'prototype or extensibility';
@@ -9,13 +9,9 @@ type Collection = Map<unknown, unknown>;
 
 const stringKeys = (object: object): OwnKey[] => Object.getOwnPropertyNames(object);
 
-/** Reading these of a sloppy function searches the stack. They cannot be changed. */
-const isStackView = (key: OwnKey): boolean => key === 'arguments' || key === 'caller';
-const sloppyKeys = (fn: object): OwnKey[] => ownKeys(fn).filter((key) => !isStackView(key));
-
 function keyListerFor(object: object, hidesState: boolean): (object: never) => OwnKey[] {
-  if (typeof object === 'function')
-    return Object.getOwnPropertyDescriptor(object, 'caller')?.configurable === false ? sloppyKeys : ownKeys;
+  // `ownKeys` is the faster only for objects whose properties are all enumerable.
+  if (typeof object === 'function' || Array.isArray(object)) return Reflect.ownKeys;
   if (types.isTypedArray(object) || types.isStringObject(object)) return extraKeys;
   return hidesState ? stringKeys : ownKeys;
 }
@@ -38,7 +34,7 @@ export class Slots {
   readonly #isExtensible: boolean;
   readonly #listKeys: (object: never) => OwnKey[];
   readonly #keys: OwnKey[];
-  readonly #descriptors: PropertyDescriptor[];
+  readonly #descriptors: (PropertyDescriptor | undefined)[];
   /** The prototype of Map or Set, if it is one. */
   readonly #collection: Collection | undefined;
   readonly #entries: unknown[] | undefined;
@@ -55,7 +51,9 @@ export class Slots {
     this.#isExtensible = Object.isExtensible(object);
     this.#listKeys = keyListerFor(object, hidesState);
     this.#keys = this.#listKeys(object as never);
-    this.#descriptors = this.#keys.map((key) => Object.getOwnPropertyDescriptor(object, key)!);
+    this.#descriptors = this.#keys.map((key) =>
+      isStackView(object, key) ? undefined : Object.getOwnPropertyDescriptor(object, key),
+    );
     this.#collection = types.isMap(object) ? Map.prototype : types.isSet(object) ? (Set.prototype as never) : undefined;
     this.#entries = this.#collection && entriesOf(object as Collection, this.#collection);
   }
@@ -63,11 +61,10 @@ export class Slots {
   /** Whether a copy that is as recorded can have all its properties taken away, and be given others. */
   get canBeEmptied(): boolean {
     const { object } = this;
-    if (typeof object === 'function' || !this.#isExtensible || this.#listKeys !== ownKeys) return false;
-    return this.#descriptors.every(
-      ({ configurable, writable }, index) =>
-        configurable || (Array.isArray(object) && this.#keys[index] === 'length' && writable),
-    );
+    if (typeof object === 'function' || !this.#isExtensible || (this.#listKeys !== ownKeys && !Array.isArray(object)))
+      return false;
+    const isLength = (index: number): boolean => Array.isArray(object) && this.#keys[index] === 'length';
+    return this.#descriptors.every((each, index) => (isLength(index) ? each!.writable : each!.configurable));
   }
 
   compare(): Difference {
@@ -78,7 +75,8 @@ export class Slots {
     if (!areSame(keys, this.#listKeys(object as never)) || !this.#hasSameEntries()) return 'shape';
     let difference: Difference = 'none';
     for (let index = 0; index < keys.length; index++) {
-      const recorded = this.#descriptors[index]!;
+      const recorded = this.#descriptors[index];
+      if (!recorded) continue;
       const present = Object.getOwnPropertyDescriptor(object, keys[index]!)!;
       if (!haveSameShape(present, recorded)) return 'shape';
       if (!Object.is(present.value, recorded.value)) difference = 'values';
@@ -100,7 +98,7 @@ export class Slots {
     // From the end, since V8 can take back the last property that was added without making the object a dictionary.
     if (firstOutOfPlace >= 0)
       for (const key of present.slice(firstOutOfPlace).reverse()) Reflect.deleteProperty(object, key);
-    this.#keys.forEach((key, index) => Reflect.defineProperty(object, key, this.#descriptors[index]!));
+    this.#keys.forEach((key, index) => Reflect.defineProperty(object, key, this.#descriptors[index] ?? {}));
     return this.compare() === 'none';
   }
 

@@ -18,6 +18,8 @@ export const Changes = {
 } as const;
 
 export interface ScopeFacts {
+  start: number;
+  end: number;
   /** Its own function or module may pause halfway, at an `await` or a `yield`. */
   canWait: boolean;
   /** A constant of the scope, whose value is made anew each time that the scope is entered, and so tells which time it was. */
@@ -34,7 +36,7 @@ export interface Outline {
   strict: number[];
   /** Where the named function expressions start. */
   namedExpressions: Set<number>;
-  /** For each name that an inner function uses, the scopes that declare it: start, end, changes and the scope's index, in turn. */
+  /** For each name that an inner function uses, the scopes that declare it: how it changes and the scope's index, in turn. */
   declarations: Map<string, number[]>;
   scopes: ScopeFacts[];
   /** Names that it assigns to, and does not declare. */
@@ -94,9 +96,9 @@ function addScope(outline: Outline, scope: Scope, seesEval: boolean): void {
   for (const variable of scope.variables) {
     if (!seesEval && !isCaptured(variable)) continue;
     const changes = seesEval ? Changes.ByInner : changesOf(variable, () => (statements ??= topStatements(scope)));
-    if (!facts) outline.scopes.push((facts = { canWait: canWait(scope) }));
+    if (!facts) outline.scopes.push((facts = { start, end, canWait: canWait(scope) }));
     if (changes === Changes.Once && isMadeAnew(variable)) facts.mark ??= variable.name;
-    const entry = [start, end, changes, outline.scopes.length - 1];
+    const entry = [changes, outline.scopes.length - 1];
     if (!outline.declarations.get(variable.name)?.push(...entry)) outline.declarations.set(variable.name, entry);
   }
 }
@@ -137,9 +139,9 @@ export function findDeclaration(
 ): Declaration | undefined {
   const entries = declarations.get(name) ?? [];
   // Inner scopes come later.
-  for (let at = entries.length - 4; at >= 0; at -= 4) {
-    if (entries[at]! < index && index < entries[at + 1]!)
-      return { changes: entries[at + 2]!, scope: scopes[entries[at + 3]!] };
+  for (let at = entries.length - 2; at >= 0; at -= 2) {
+    const scope = scopes[entries[at + 1]!]!;
+    if (scope.start < index && index < scope.end) return { changes: entries[at]!, scope };
   }
   return undefined;
 }

@@ -1,4 +1,5 @@
 // Timers and handles that a block leaves behind would run during another call, and could stall it or make it fail.
+import { callSites } from '../base/stacks.ts';
 import { countHolds } from '../base/time.ts';
 import type { Channel } from './channel.ts';
 
@@ -34,16 +35,7 @@ export function watchTimers(): () => void {
 
 /** Node's own timers, such as those that keep the connections of `fetch`, run none of the block's code. */
 function isCalledByNode(callee: () => unknown): boolean {
-  const { stackTraceLimit, prepareStackTrace } = Error;
-  const here = { stack: '' };
-  Object.assign(Error, {
-    stackTraceLimit: 1,
-    prepareStackTrace: (_: Error, [caller]: NodeJS.CallSite[]) => caller?.getFileName() ?? '',
-  });
-  Error.captureStackTrace(here, callee);
-  const file = here.stack;
-  Object.assign(Error, { stackTraceLimit, prepareStackTrace });
-  return file.startsWith('node:internal/deps/');
+  return callSites(1, callee)?.[0]?.getFileName()?.startsWith('node:internal/deps/') ?? false;
 }
 
 const isPending = (timer: Timer): boolean => !timer._destroyed;

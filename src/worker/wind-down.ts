@@ -1,7 +1,7 @@
 // A doomed thread must keep its event loop turning until its addons' jobs have called back, and yet run no more of the block.
 import { createHook, executionAsyncResource } from 'node:async_hooks';
 import { threadId } from 'node:worker_threads';
-import { WORKER_SCRIPT } from '../base/stacks.ts';
+import { callSites, WORKER_SCRIPT } from '../base/stacks.ts';
 import { now } from '../base/time.ts';
 import { Cut, halt, haltIfDoomed, hasAddonJobs, hasInnerJobs, nesting, WIND_DOWN_KEY } from '../pipe/kill-guard.ts';
 import { Word } from '../pipe/mailbox.ts';
@@ -21,17 +21,10 @@ const internals = process as unknown as Internals;
 const { nextTick } = process;
 const [repeat, cancelImmediate, cancelTimer] = [setInterval, clearImmediate, clearTimeout];
 
-/** Whether there is any code under the inspector's evaluation. It may be a regular expression, so no formatter runs. */
+/** Whether there is any code under the inspector's evaluation, which is the first frame that is not ours. */
 function isInterrupting(): boolean {
-  const { stackTraceLimit, prepareStackTrace } = Error;
-  const isEvaluation = (frame: NodeJS.CallSite): boolean => frame.getFileName() !== WORKER_SCRIPT;
-  Object.assign(Error, {
-    stackTraceLimit: 8,
-    prepareStackTrace: (_: Error, frames: NodeJS.CallSite[]) => frames.findIndex(isEvaluation) < frames.length - 1,
-  });
-  const hasFramesBelow: unknown = new Error().stack;
-  Object.assign(Error, { stackTraceLimit, prepareStackTrace });
-  return hasFramesBelow === true;
+  const frames = callSites(8, isInterrupting);
+  return !frames || frames.findIndex((frame) => frame.getFileName() !== WORKER_SCRIPT) < frames.length - 1;
 }
 
 function silenceHandlers(): void {

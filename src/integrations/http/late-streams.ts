@@ -1,7 +1,7 @@
 // Destroys streams that are sent after the 503. They would wait for ever on a closed response, and keep their files open.
 import type { ServerResponse } from 'node:http';
 import type { Readable } from 'node:stream';
-import { callersOf } from './callers.ts';
+import { callSites } from '../../base/stacks.ts';
 
 /**
  * From Node 24 on, `pipeline` throws at a closed destination before it has taken charge of its source, and never shows us
@@ -15,7 +15,7 @@ function hideFromPipeline(response: ServerResponse, flag: 'closed' | 'destroyed'
   let field = response[flag];
   const get = (): boolean =>
     (isField ? field : Reflect.get(prototype, flag, response)) &&
-    callersOf(get, 1)[0]?.getFileName() !== 'node:internal/streams/pipeline';
+    callSites(1, get)?.[0]?.getFileName() !== 'node:internal/streams/pipeline';
   const set = (value: boolean): void => {
     if (isField) field = value;
     else Reflect.set(prototype, flag, value, response);

@@ -1,5 +1,5 @@
 // Recognises OpenTelemetry's exports. A batch holds the data of many requests, but runs in the context of just one.
-import { callersOf } from './callers.ts';
+import { callSites } from '../../base/stacks.ts';
 
 /** Read through its global, so that `hardstop/http` does not need the package. */
 const API = Symbol.for('opentelemetry.js.api.1');
@@ -19,7 +19,7 @@ interface GlobalApi {
 function isCalledByExporter(): boolean {
   const api = Reflect.get(globalThis, API) as GlobalApi | undefined;
   if (api?.context?.active().getValue(SUPPRESS_TRACING) !== true) return false;
-  return callersOf(isCalledByExporter, FRAMES).some((frame) => frame.getFunctionName() === 'export');
+  return (callSites(FRAMES, isCalledByExporter) ?? []).some((frame) => frame.getFunctionName() === 'export');
 }
 
 /** OTLP exporters name themselves, which holds through their retries, and where no context manager is registered. */
