@@ -1,4 +1,5 @@
 import js from '@eslint/js';
+import { createNodeResolver, importX } from 'eslint-plugin-import-x';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
@@ -9,10 +10,13 @@ const LAYERS = {
   deadline: ['base'],
   pipe: ['base'],
   inspect: ['base', 'syntax'],
-  capture: ['base', 'deadline', 'inspect', 'pipe', 'syntax'],
-  rebuild: ['base', 'deadline', 'inspect', 'pipe', 'syntax'],
-  worker: ['base', 'capture', 'deadline', 'pipe', 'rebuild'],
-  runner: ['base', 'capture', 'deadline', 'pipe', 'rebuild', 'syntax'],
+  closures: ['base', 'inspect', 'pipe', 'syntax'],
+  packages: ['base', 'closures', 'inspect', 'pipe', 'syntax'],
+  capture: ['base', 'closures', 'deadline', 'inspect', 'packages', 'pipe', 'syntax'],
+  rebuild: ['base', 'closures', 'deadline', 'inspect', 'pipe', 'syntax'],
+  mirror: ['base', 'capture', 'closures', 'packages', 'pipe', 'rebuild', 'syntax'],
+  worker: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild'],
+  runner: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild', 'syntax'],
   integrations: ['base'],
 };
 
@@ -34,6 +38,17 @@ export default typescript.config(
   {
     files: ['src/**/*.{ts,cts}'],
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
+  },
+  {
+    // Imports of types alone do not count, since they are gone at run time.
+    files: ['src/**/*.ts'],
+    plugins: { 'import-x': importX },
+    settings: {
+      'import-x/extensions': ['.ts'],
+      'import-x/parsers': { '@typescript-eslint/parser': ['.ts'] },
+      'import-x/resolver-next': [createNodeResolver()],
+    },
+    rules: { 'import-x/no-cycle': ['error', { ignoreExternal: true }] },
   },
   { files: ['src/**/*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   ...Object.entries(LAYERS).map(([layer, allowed]) => ({

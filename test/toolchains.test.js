@@ -163,7 +163,7 @@ describe('test runners', () => {
       '--detectOpenHandles',
       ...coverage,
     ]);
-    expect(stderr).toMatch(/Tests: +4 passed, 4 total/);
+    expect(stderr).toMatch(/Tests: +5 passed, 5 total/);
     expect(stderr + stdout).not.toMatch(/open handle|did not exit/);
     if (provider) expect(uncovered(`jest-${provider}`)).toContain(NEVER_REACHED);
   });
@@ -173,7 +173,7 @@ describe('test runners', () => {
     const { stdout } = await node([tool('vitest/vitest.mjs'), 'run', 'vitest.spec', ...flags], {
       env: { NO_COLOR: '1' },
     });
-    expect(stdout).toMatch(/Tests +5 passed \(5\)/);
+    expect(stdout).toMatch(/Tests +6 passed \(6\)/);
     // Switching the debugger off would have erased the counts of blocks, and made every line look covered.
     if (flag === '--coverage') expect(uncovered('vitest-v8')).toContain(NEVER_REACHED);
   });

@@ -30,6 +30,8 @@ let totalWeight = 0;
 let held = new Set<Holder>();
 let heldBefore = new Set<Holder>();
 
+const tapeRef = (ref: BaselineRef): KeptTape['ref'] => ({ deref: () => ref.deref()?.baseline?.tape });
+
 function letGo(): void {
   [heldBefore, held] = [held, new Set()];
   if (heldBefore.size > 0) chores.after(HOLD_MS, letGo);
@@ -86,7 +88,7 @@ export class Baseline {
     Object.assign(walk.options, { deadline: undefined, entry: undefined });
     walk.takeBuffers();
     const weight = walk.tape.length + (walk.characters + walk.buffers.size) * BYTE_WEIGHT;
-    this.tape = newKeptTape(walk.tape, weight);
+    this.tape = newKeptTape(walk.tape, weight, tapeRef(this.#ref));
 
     const last = this.roots.at(-1)!;
     last.baselines = [this.#ref, ...(last.baselines ?? []).filter((ref) => ref.deref()?.baseline)];

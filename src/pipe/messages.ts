@@ -19,11 +19,17 @@ export interface KeptTape {
   readonly tape: Tape;
   /** About how many entries its copy takes the memory of. */
   readonly weight: number;
+  /** Gives it for as long as calls may still come for it, and does not keep it alive. */
+  readonly ref: { deref(): KeptTape | undefined };
 }
 
 let lastKeptId = 0;
 
-export const newKeptTape = (tape: Tape, weight = 0): KeptTape => ({ id: ++lastKeptId, tape, weight });
+export function newKeptTape(tape: Tape, weight = 0, ref?: KeptTape['ref']): KeptTape {
+  const kept = { id: ++lastKeptId, tape, weight, ref: ref! };
+  kept.ref ??= new WeakRef(kept);
+  return kept;
+}
 
 export const Plain = { Block: 0, BlockUsingEnvironment: -1 } as const;
 

@@ -8,6 +8,8 @@ type Variables = Record<string, string | undefined>;
 const HOST_ONLY = /^(-i|--interactive|--inspect.*|--debug-port.*|--watch.*|--test.*|--(eval|print|input-type|run)=.*)$/;
 const HOST_ONLY_WITH_VALUE =
   /^(-e|-p|-pe|--eval|--print|--input-type|--run|--inspect-port|--watch-path|--test-(reporter.*|name-pattern|concurrency|timeout))$/;
+const DEBUGGING = /^"?--inspect/;
+const WAITS_FOR_DEBUGGER = /--inspect-(brk|wait)/;
 const PRELOAD = /^"?--(require|import)=/;
 const PRELOAD_WITH_VALUE = /^(-r|--require|--import)$/;
 
@@ -28,9 +30,18 @@ export function flagsFor({ execArgv, skipsPreloads }: WorkerSettings): string[] 
   return skipsPreloads ? without(flags, PRELOAD, PRELOAD_WITH_VALUE) : flags;
 }
 
+/** Whether a thread can simply inherit the host's flags. Under `--inspect-brk` it would wait for a debugger that never comes. */
+export function mayInheritFlags({ execArgv, skipsPreloads }: WorkerSettings): boolean {
+  return (
+    !execArgv && !skipsPreloads && !WAITS_FOR_DEBUGGER.test(`${process.execArgv.join()} ${process.env['NODE_OPTIONS']}`)
+  );
+}
+
 /** A copy, since a test runner may have given the application a `process.env` of its own. */
-export function environmentFor({ env = process.env, skipsPreloads }: WorkerSettings): Variables {
-  const options = env['NODE_OPTIONS']?.match(/(?:[^\s"]|"(?:\\.|[^"\\])*")+/g);
-  if (!options || !skipsPreloads) return { ...env };
-  return { ...env, NODE_OPTIONS: without(options, PRELOAD, PRELOAD_WITH_VALUE).join(' ') };
+export function environmentFor({ env, skipsPreloads }: WorkerSettings): Variables {
+  const variables = { ...(env ?? process.env) };
+  const options = variables['NODE_OPTIONS']?.match(/(?:[^\s"]|"(?:\\.|[^"\\])*")+/g) ?? [];
+  const wanted = env ? options : without(options, DEBUGGING, /^--inspect-port$/);
+  const kept = skipsPreloads ? without(wanted, PRELOAD, PRELOAD_WITH_VALUE) : wanted;
+  return kept.length === options.length ? variables : { ...variables, NODE_OPTIONS: kept.join(' ') };
 }

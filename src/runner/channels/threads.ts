@@ -1,18 +1,23 @@
-import { Worker } from 'node:worker_threads';
+import { Worker, type WorkerOptions } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { THREAD_BOOT, workerDepth, type Boot } from '../../pipe/boot.ts';
-import { environmentFor, flagsFor } from './flags.ts';
+import { environmentFor, flagsFor, mayInheritFlags } from './flags.ts';
 import type { Isolation, WorkerSettings } from './channel.ts';
 import { heapLimits, outOfMemory } from './memory-cap.ts';
 import { ThreadChannel } from './thread-channel.ts';
 
-/** A thread inherits any flag, but refuses to be given one that holds for the whole process. */
-const THREAD_FLAG = /^--(conditions=|allow-|(experimental-)?permission|no-warnings|enable-source-maps)/;
-
-function threadFlags(settings: WorkerSettings): string[] | undefined {
-  if (settings.execArgv) return flagsFor(settings);
-  return settings.skipsPreloads ? process.execArgv.filter((flag) => THREAD_FLAG.test(flag)) : undefined;
+/** A thread inherits any flag, but refuses to be given one that holds for the whole process, and so holds for it anyway. */
+function startThread(options: WorkerOptions, settings: WorkerSettings, execArgv = flagsFor(settings)): Worker {
+  if (mayInheritFlags(settings)) return new Worker(THREAD_BOOT, options);
+  try {
+    return new Worker(THREAD_BOOT, { ...options, execArgv });
+  } catch (error) {
+    const { code, message } = error as NodeJS.ErrnoException;
+    const allowed = execArgv.filter((flag) => !message.includes(flag.split('=')[0]!));
+    if (settings.execArgv || code !== 'ERR_WORKER_INVALID_EXEC_ARGV' || allowed.length === execArgv.length) throw error;
+    return startThread(options, settings, allowed);
+  }
 }
 
 export const threads: Isolation = {
@@ -22,17 +27,16 @@ export const threads: Isolation = {
   launch: (settings, listener) =>
     new ThreadChannel(listener, (plug, gone) => {
       const { memoryMb } = settings;
-      const execArgv = threadFlags(settings);
       const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1 };
-      const worker = new Worker(THREAD_BOOT, {
+      const options = {
         eval: true,
         name: 'hardstop',
         workerData: { source: workerSource, boot },
         transferList: [plug.port],
         env: environmentFor(settings),
-        ...(execArgv && { execArgv }),
         ...(memoryMb !== undefined && { resourceLimits: heapLimits(memoryMb) }),
-      });
+      };
+      const worker = startThread(options, settings);
       let cause: (Error & { code?: string }) | undefined;
       worker.on('error', (error) => (cause = error));
       worker.once('exit', (exitCode) => {

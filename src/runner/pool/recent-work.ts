@@ -6,14 +6,14 @@ const MOST_TAPES = 4;
 
 /** What a pool has run lately. A new spare gets ready for the same, so that the call after an expiry does not wait. */
 export class RecentWork {
-  readonly #tapes = new Map<number, { tape: WeakRef<KeptTape>; isProgram: boolean }>();
+  readonly #tapes = new Map<number, { tape: KeptTape['ref']; isProgram: boolean }>();
   #locators: string[] = [];
 
   add({ parcel, program, baseline }: Snapshot): void {
     if (parcel.locators) this.#locators = parcel.locators;
     const tape = program?.kept ?? baseline;
     if (!tape || this.#tapes.has(tape.id)) return;
-    this.#tapes.set(tape.id, { tape: new WeakRef(tape), isProgram: program !== undefined });
+    this.#tapes.set(tape.id, { tape: tape.ref, isProgram: program !== undefined });
     if (this.#tapes.size > MOST_TAPES) this.#tapes.delete(this.#tapes.keys().next().value!);
   }
 

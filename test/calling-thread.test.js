@@ -1,0 +1,225 @@
+// What capture may cost the calling thread, and what it must not do to the tools around it.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+import { Deadline, timeLimited, timeout, tryTimeout, withDeadline } from 'hardstop';
+import { collectEvents, withVirtualClock } from 'hardstop/testing';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import WebSocket from 'ws';
+import { LONG } from './support/blocks.js';
+import { resultOf, root, run, runScript, writeFiles } from './support/scripts.js';
+
+function scratchFolder(files) {
+  const folder = mkdtempSync(join(root, '.cache', 'scratch-'));
+  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  writeFiles(folder, files);
+  return folder;
+}
+
+/** Rows, one of which tells when the copy has come to it. A module's getters are read, not copied. */
+function rowsWithProbe(count, at, reached) {
+  const rows = Array.from({ length: count }, (_, id) => ({ id }));
+  rows[at] = Object.defineProperties({}, { __esModule: { value: true }, probe: { get: () => (reached(), Math.max) } });
+  return rows;
+}
+
+describe('capture is bounded', () => {
+  test.each([
+    ['its own deadline', 'timeout', (rows) => tryTimeout(Deadline.in(1), () => rows.length)],
+    ['an enclosing one', 'error', (rows) => withDeadline(1, () => tryTimeout(LONG, () => rows.length))],
+    [
+      'the deadline of a timeLimited call',
+      'error',
+      (rows) => timeLimited(Deadline.in(1), (all) => all.length)(rows).catch((error) => ({ status: 'error', error })),
+    ],
+  ])('by %s', (_name, status, call) =>
+    withVirtualClock(async (clock) => {
+      let hasGoneOn = false;
+      const late = rowsWithProbe(50_000, 49_999, () => (hasGoneOn = true));
+      const early = rowsWithProbe(1, 0, () => clock.advance(2));
+      const outcome = await call([early, [[[late]]]]);
+      expect([outcome.status, outcome.error.code, outcome.error.phase, hasGoneOn]).toEqual([
+        status,
+        'ERR_TIMEOUT',
+        'waiting',
+        false,
+      ]);
+    }),
+  );
+
+  test('an array of too many objects is refused before it is copied, unless they are few and repeated', async () => {
+    // The heap has no room for a copy, which would be refused with other words.
+    const program = `
+      import { timeout } from 'hardstop';
+      const rows = Array.from({ length: 6_000_000 }, () => ({}));
+      const refusal = await timeout(60, () => rows.length).catch((error) => error.message);
+      rows.fill(rows[0]);
+      console.log(JSON.stringify([refusal, await timeout(60, () => rows.length)]));`;
+    expect(await resultOf(program, { flags: ['--max-old-space-size=700'] })).toEqual([
+      expect.stringMatching(/block → rows, where the copy came to more than 5,000,000 objects\n.*batches/),
+      6_000_000,
+    ]);
+  });
+
+  test("a slow one warns once for its place, with the costliest path, but not at the place's first call", async () => {
+    const { stderr, stdout } = await runScript(`
+      import { subscribe, timeout } from 'hardstop';
+      const hold = () => { for (const end = performance.now() + 120; performance.now() < end; ); return Math.max; };
+      const make = () => ({ name: 'x', rows: Array.from({ length: 5000 }, (_, id) => ({ id })), slow: Object.defineProperties({}, { __esModule: { value: true }, it: { get: hold } }) });
+      subscribe(({ type, captureMs, waitedMs }) => type === 'call' && console.log(captureMs >= 120 && captureMs <= waitedMs));
+      const once = make();
+      await timeout(60, () => once);
+      for (let n = 0; n < 3; n++) { const report = make(); await timeout(60, () => [report].length); }`);
+    expect(stderr.match(/HARDSTOP_SLOW_CAPTURE[^]*?timeLimited/g)).toEqual([
+      expect.stringMatching(/for \d+ ms\n {2}block "\(\) => \[report\].length", mostly for report\.rows\n/),
+    ]);
+    expect(stdout).toBe('true\n'.repeat(4));
+  });
+
+  test('a call that copies nothing has a captureMs of 0', async () => {
+    const events = collectEvents();
+    onTestFinished(() => events.stop());
+    await timeout(LONG, () => 1, { strategy: 'cooperative', name: 'here' });
+    expect(events.find(({ name }) => name === 'here').captureMs).toBe(0);
+  });
+});
+
+describe('in a minified bundle', () => {
+  async function runBundled(files) {
+    const cwd = scratchFolder(files);
+    const outfile = join(cwd, 'app.cjs');
+    await build({
+      entryPoints: [join(cwd, 'main.mjs')],
+      outfile,
+      bundle: true,
+      minify: true,
+      platform: 'node',
+      logLevel: 'error',
+    });
+    const { stdout, stderr, code } = await run(process.execPath, ['--no-warnings', outfile], { cwd });
+    expect([code, stderr]).toEqual([0, '']);
+    return JSON.parse(stdout);
+  }
+
+  test.each(['zod', 'markdown', 'yaml'])('%s gives what it gives directly, call after call', async (name) => {
+    const main = `
+      import { timeout } from 'hardstop';
+      import { work } from '../../bench/everyday/${name}.js';
+      (async () => {
+        const wrong = [];
+        for (let n = 0; n < 60; n++) if ((await timeout(60, () => work(n))) !== (n < 30 ? await timeout(60, () => work(n)) : work(n))) wrong.push(n);
+        console.log(JSON.stringify(wrong));
+      })();`;
+    expect(await runBundled({ 'main.mjs': main })).toEqual([]);
+  });
+
+  test("a method that is reached through a bundler's getter brings no other export", async () => {
+    const main = `
+      import { timeout, transfer } from 'hardstop';
+      import ts from 'typescript';
+      import * as everything from 'typescript';
+      import * as own from './own.mjs';
+      import common from './common.cjs';
+      import * as commonSpace from './common.cjs';
+      // Had either been reached, it would have been moved.
+      const marked = [own.bytes, common.bytes].map(transfer);
+      globalThis.keepWhole = [everything, own, commonSpace];
+      const [spaces, node] = [globalThis.keepWhole, { kind: ts.SyntaxKind.Identifier }];
+      const [a, b, c] = spaces;
+      timeout(60, () => [ts.isIdentifier(node), a.isIdentifier(node), a.SyntaxKind.Identifier === node.kind, b.twice(2), c.thrice(2), c.limits.most])
+        .then((results) => console.log(JSON.stringify([results, marked.map(({ length }) => length)])));`;
+    const files = {
+      'main.mjs': main,
+      'own.mjs': 'export const bytes = new Uint8Array(4), twice = (n) => 2 * n;',
+      'common.cjs': 'exports.bytes = new Uint8Array(4); exports.thrice = (n) => 3 * n; exports.limits = { most: 9 };',
+    };
+    expect(await runBundled(files)).toEqual([
+      [true, true, true, 4, 6, 9],
+      [4, 4],
+    ]);
+  });
+});
+
+test('DOMPurify on a jsdom window gives what it gives directly, call after call', async () => {
+  const program = `
+    import createPurifier from 'dompurify';
+    import { timeout } from 'hardstop';
+    import { JSDOM } from 'jsdom';
+    const purifier = createPurifier(new JSDOM('').window);
+    const results = [];
+    for (let n = 0; n < 4; n++) results.push(await timeout(60, () => purifier.sanitize('<b onclick="x()">' + n + '</b>')));
+    console.log(JSON.stringify(results));`;
+  expect(await resultOf(program, { allowStderr: true })).toEqual([0, 1, 2, 3].map((n) => `<b>${n}</b>`));
+});
+
+const USES_THIS = `
+  import { timeout } from 'hardstop';
+  let shared = 0;
+  const bump = () => ++shared;
+  class Service {
+    n = 3;
+    read(strategy) { return timeout(60, () => [this.n, bump(), shared], { strategy }); }
+  }
+  const results = [];
+  for (let round = 0; round < 10; round++) for (const strategy of ['thread', 'process']) results.push(await new Service().read(strategy));
+  console.log(JSON.stringify([...new Set(results.map(String))]));`;
+
+test.each([
+  ['--inspect', 0, false],
+  ['--inspect-wait', 0, false],
+  ['--inspect-brk', 1, false],
+  ['--inspect-brk', 1, true],
+])(
+  'under %s, blocks run, and the debugger hears of %i pauses (in NODE_OPTIONS: %s)',
+  async (flag, expected, isInEnvironment) => {
+    const option = `${flag}=127.0.0.1:0`;
+    // It waits for its input to end, which it does once the debugger is attached.
+    const cwd = scratchFolder({ 'main.mjs': `for await (const _ of process.stdin); ${USES_THIS} process.exit();` });
+    const env = { PATH: process.env.PATH, ...(isInEnvironment && { NODE_OPTIONS: option }) };
+    const flags = ['--max-old-space-size=500', '--no-warnings', ...(isInEnvironment ? [] : [option])];
+    const child = spawn(process.execPath, [...flags, 'main.mjs'], { cwd, env, timeout: 60_000, killSignal: 'SIGKILL' });
+    let [stdout, stderr, pauses, socket] = ['', '', 0];
+    child.stdout.on('data', (text) => (stdout += text));
+    child.stderr.on('data', (text) => {
+      const [url] = /ws:\S+(?=\n)/.exec((stderr += text)) ?? [];
+      if (stderr.includes('to disconnect')) socket.close();
+      if (!url || socket) return;
+      let id = 0;
+      const send = (method) => socket.send(JSON.stringify({ id: ++id, method }));
+      socket = new WebSocket(url).on('open', () =>
+        ['Debugger.enable', 'Runtime.runIfWaitingForDebugger'].forEach(send),
+      );
+      socket.on('message', (text) => {
+        const message = JSON.parse(text);
+        if (message.id === 2) child.stdin.end();
+        if (message.method === 'Debugger.paused') [pauses++, send('Debugger.resume')];
+      });
+    });
+    const [code] = await once(child, 'close');
+    expect({ code, stdout, pauses }).toEqual({ code: 0, stdout: '["3,1,1"]\n', pauses: expected });
+  },
+);
+
+test("blocks that use `this` run beside Sentry's includeLocalVariables", async () => {
+  const sentry = createServer((request, response) => request.resume().on('end', () => response.end('{}')));
+  await once(sentry.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => sentry.close());
+  const program = `
+    import * as Sentry from '@sentry/node';
+    import inspector from 'node:inspector';
+    const locals = Sentry.localVariablesIntegration({ captureAllExceptions: true });
+    Sentry.init({ dsn: 'http://key@127.0.0.1:${sentry.address().port}/1', includeLocalVariables: true, defaultIntegrations: false, integrations: [locals] });
+    // Its worker has attached once a caught error pauses this thread, which a session of our own hears of too.
+    const session = new inspector.Session();
+    let pauses = 0;
+    session.connect();
+    session.on('Debugger.paused', () => pauses++).post('Debugger.enable');
+    while (pauses === 0) { try { throw new Error(); } catch {} await new Promise((resolve) => setTimeout(resolve, 20)); }
+    session.disconnect();
+    ${USES_THIS}
+    process.exit();`;
+  expect(await resultOf(program, { allowStderr: true, limit: 60 })).toEqual(['3,1,1']);
+});
