@@ -42,5 +42,5 @@ export default typescript.config(
   })),
   // These two entry points are part of the core: the test clock, and threads borrowed as workers.
   { files: ['src/integrations/testing.ts'], rules: layerRule('integrations', ['base', 'deadline']) },
-  { files: ['src/integrations/piscina.ts'], rules: layerRule('integrations', ['base', 'runner']) },
+  { files: ['src/integrations/piscina/**'], rules: layerRule('integrations', ['base', 'runner']) },
 );
