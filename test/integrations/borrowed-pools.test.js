@@ -125,7 +125,7 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
     'a full queue runs after a block has used up the memory of its thread',
     async () => {
       const body = `
-      const { ended, goOn } = await begin(() => { for (const all = []; ; ) all.push(new Array(1000).fill(all)); });
+      const { ended, goOn } = await begin(() => { for (let list = null; ; ) list = { list, text: 'x' + Math.random() }; });
       const own = pool.run(21);
       goOn();
       return [await ended, await own, pool.options.maxQueue];`;
