@@ -4,10 +4,12 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { Deadline, timeLimited, timeout, tryTimeout, withDeadline } from 'hardstop';
 import { collectEvents, withVirtualClock } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import webpack from 'webpack';
 import WebSocket from 'ws';
 import { LONG } from './support/blocks.js';
 import { resultOf, root, run, runScript, writeFiles } from './support/scripts.js';
@@ -141,6 +143,28 @@ describe('in a minified bundle', () => {
       [4, 4],
     ]);
   });
+});
+
+test("import() in a block, in a large development bundle, is refused without a walk through the bundle's modules", async () => {
+  const numbers = [...Array(150).keys()];
+  const cwd = scratchFolder({
+    ...Object.fromEntries(numbers.map((n) => [`${n}.cjs`, `exports.bytes = new Uint8Array(${n});`])),
+    'late.cjs': 'exports.answer = 42;',
+    'main.cjs': `const { timeout, transfer } = require('hardstop');
+      // Had it been reached, it would have been moved.
+      const marked = transfer([${numbers.map((n) => `require('./${n}.cjs')`)}][7].bytes);
+      timeout(60, async () => (await import('./late.cjs')).answer).catch(({ message }) => console.log(marked.length, message));`,
+  });
+  const output = { path: join(cwd, 'out'), filename: 'app.cjs', chunkFilename: '[id].cjs' };
+  await promisify(webpack)({
+    mode: 'development',
+    devtool: false,
+    target: 'node',
+    entry: join(cwd, 'main.cjs'),
+    output,
+  });
+  const { stdout } = await run(process.execPath, ['out/app.cjs'], { cwd });
+  expect(stdout).toMatch(/^7 [^]*a bundler's module loader.*\nImport the module at the top/);
 });
 
 test('DOMPurify on a jsdom window gives what it gives directly, call after call', async () => {

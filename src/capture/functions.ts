@@ -9,12 +9,13 @@ import { siteWithoutInspector } from '../closures/without-inspector.ts';
 import { findScope, lookUp, readSlots, type ScopeSnapshot } from '../inspect/internals.ts';
 import { fileOrHere } from '../inspect/modules.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
+import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { loadedPackage } from '../packages/owners.ts';
 import { referenceTo } from '../packages/references.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import { writeFunctionProperties } from './function-properties.ts';
-import { refuse } from './refuse.ts';
+import { refuse, refuseLoader } from './refuse.ts';
 import { writeMember, writeSourceFunction } from './source-functions.ts';
 import { NO_HOLDER, type Key } from './trail.ts';
 import type { Writer } from './writer.ts';
@@ -98,6 +99,7 @@ function writeUnreadable(writer: Writer, fn: object, key: Key): void {
 export function writeFunction(writer: Writer, fn: object, key: Key): void {
   const member = writer.variables.members.get(fn);
   if (member) return writeMember(writer, fn, key, member);
+  if (isDevelopmentLoader(fn)) return refuseLoader(writer, fn, key);
   if (isRequire(fn)) return writeRequire(writer, fn, key);
 
   const site = siteOf(fn);

@@ -6,6 +6,7 @@ import { now } from '../base/time.ts';
 import { countdownOf, Deadline } from '../deadline/deadline.ts';
 import { readPrivateFields, readSlots } from '../inspect/internals.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
+import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { isCopyable, lineageOf, type Lineage } from '../packages/lineage.ts';
 import { locatorOf, referenceTo } from '../packages/references.ts';
 import { kinds, STANDARD_ERRORS } from '../pipe/kinds.ts';
@@ -15,7 +16,7 @@ import type { Use } from '../syntax/use.ts';
 import { writePrivateMembers } from './private-members.ts';
 import { writeLeaf } from './properties.ts';
 import { expectMembers } from './reference-writer.ts';
-import { MAKE_IT_INSIDE, refuse } from './refuse.ts';
+import { MAKE_IT_INSIDE, refuse, refuseLoader } from './refuse.ts';
 import type { Key } from './trail.ts';
 import type { TapeWriter, Writer } from './writer.ts';
 
@@ -42,6 +43,7 @@ export function writeObject(writer: Writer, value: object, key: Key, use: Use): 
     return writer.later(writer.begin(value, key));
   }
   if (isModuleLike(value)) return writeModule(writer, value, key, use);
+  if (isDevelopmentLoader(value)) return refuseLoader(writer, value, key);
   if (prototype === Deadline.prototype) {
     const { remainingMs, allowedMs } = countdownOf(value as Deadline);
     const id = writer.make(value, key, 'deadline', [now() + remainingMs, allowedMs]);

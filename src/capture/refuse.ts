@@ -29,6 +29,11 @@ export function refuse(
   );
 }
 
+export function refuseLoader(writer: Writer, loader: object, key: Key): void {
+  const what = "a bundler's module loader, which import() and require() have been compiled to";
+  refuse(writer, loader, key, what, 'Import the module at the top of the file.');
+}
+
 export function writeStandIn(writer: Writer, value: object, key: Key, refusal: Refusal, use?: Use): void {
   const { purpose, entry } = writer.options;
   if (value === entry?.fn || (purpose === 'result' && !writer.trail.passesFunction(writer.holder)))

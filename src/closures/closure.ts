@@ -10,6 +10,8 @@ export class Closure {
   readonly site: Site;
   /** Those of its free names that are not globals. */
   readonly variables = new Map<string, Variable>();
+  /** How many scopes lie around it. It is 0 if it names nothing from outside. */
+  readonly scopeCount: number;
   #receiver: { value: unknown } | undefined;
 
   constructor(fn: object, site: Site) {
@@ -17,6 +19,7 @@ export class Closure {
     this.site = site;
     const free = site.syntax?.free ?? [];
     const scopes = (free.length > 0 && snapshotOf(fn)?.scopes) || [];
+    this.scopeCount = scopes.length;
     for (const { name } of free) {
       const index = findScope(scopes, name);
       if (index >= 0) this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));

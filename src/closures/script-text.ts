@@ -1,6 +1,7 @@
 import type { Debugger } from 'node:inspector';
 import QuickLRU from 'quick-lru';
 import { chores } from '../base/alarms.ts';
+import { now } from '../base/time.ts';
 import { readSource, type Script } from '../inspect/scripts.ts';
 import { workerDepth } from '../pipe/boot.ts';
 import { Changes, findDeclaration, isStrictAt, outlineOf, type Outline } from '../syntax/outline.ts';
@@ -12,13 +13,24 @@ const SHORT_SOURCE = 16_000;
 /** From this length, the first call is likely to wait for the outline, so it is begun at once. */
 const BUNDLE = 250_000;
 
+const SLICE_MS = 5;
+
+const idleWork: (() => unknown)[] = [];
+
+function doIdleWork(): void {
+  for (const until = now() + SLICE_MS; idleWork.length > 0 && now() < until;) idleWork.shift()!();
+  if (idleWork.length > 0) chores.after(1, doIdleWork);
+}
+
+function whenIdle(work: () => unknown): void {
+  if (idleWork.push(work) === 1) chores.after(1, doIdleWork);
+}
+
 const texts = new QuickLRU<number, ScriptText>({ maxSize: 500 });
 
 /**
- * A script's source, and its outline once that has been made:
- *
- *     unread → ordered (a long one, from the other thread) → outlined
- *        └──────────────────────────────────────────────────────┘
+ * A script's source, and its outline once that has been made: of a short one between turns of the event loop, of a long one
+ * by another thread, and of either at once if a snapshot cannot do without it.
  */
 export class ScriptText {
   readonly #script: Script;
@@ -45,13 +57,19 @@ export class ScriptText {
     this.#script = script;
     this.#source = source;
     this.#isAllStrict = script.isModule || isAllStrict(source);
-    // A worker's own threads would be taken for something that its block had left behind.
-    if (source.length <= SHORT_SOURCE || workerDepth() > 0) return;
-    const order: OutlineOrder = { source, isModule: script.isModule, done: (outline) => this.#settle(outline) };
-    this.#order = order;
+    // In a worker, a thread would be taken for something that a block had left behind.
+    if (workerDepth() > 0) return;
     this.#waiting = [];
+    if (source.length <= SHORT_SOURCE) whenIdle(() => this.#demand());
+    else this.#orderOutline();
+  }
+
+  #orderOutline(): void {
+    const source = this.#source;
+    const order: OutlineOrder = { source, isModule: this.#script.isModule, done: (outline) => this.#settle(outline) };
+    this.#order = order;
     if (source.length >= BUNDLE) orderOutline(order);
-    else chores.after(0, () => this.#order && orderOutline(order));
+    else whenIdle(() => this.#order && orderOutline(order));
   }
 
   /** The outline, if it is there already; or, with `mayParse`, if it can be had in a few milliseconds. */

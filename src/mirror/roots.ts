@@ -7,7 +7,8 @@ import { findMember, isModuleLike, ownValue } from '../base/objects.ts';
 import { NO_HOLDER, Trail, type Key } from '../capture/trail.ts';
 import { closureOf, type Closure } from '../closures/closure.ts';
 import { isOwnCode } from '../closures/own-code.ts';
-import { siteOf } from '../closures/sites.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
+import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { packageOfScript } from '../packages/packages.ts';
 import { referenceTo } from '../packages/references.ts';
@@ -83,6 +84,8 @@ function historyOf(value: object, use: Use): History {
   return history;
 }
 
+const visitedSites = new WeakSet<Site>();
+
 type Visit = (value: unknown, use: Use, key: Key, isLasting?: boolean) => void;
 
 function applicationsClosure(fn: object): Closure | undefined {
@@ -93,10 +96,14 @@ function applicationsClosure(fn: object): Closure | undefined {
 
 function visitVariables(closure: Closure, isBlock: boolean, visit: Visit): void {
   const { free, thisUse } = closure.site.syntax!;
+  const isFirst = !visitedSites.has(closure.site);
+  if (isFirst) visitedSites.add(closure.site);
   for (const { name, use } of free) {
     const variable = closure.variables.get(name);
-    // A module's function will be there for the next call too, which is then spared writing all that it reaches again.
-    visit(variable?.value, use, { variable: name }, variable?.depth === 0 && typeof variable.value === 'function');
+    // At a place's first call there is only a guess to go by. A good one spares the second call from writing it all again.
+    const isLasting =
+      isFirst && variable !== undefined && (variable.depth === 0 || variable.depth < closure.scopeCount - 1);
+    visit(variable?.value, use, { variable: name }, isLasting);
   }
   if (closure.usesOuterThis) visit(closure.readReceiver(isBlock)?.value, thisUse!, { variable: 'this' });
 }
@@ -135,7 +142,7 @@ export function findRoots(block: object, call: number): Root[] {
     if (previousCall === call || origins.has(value)) continue;
     holder = index;
     if (history.visit(call, isLasting)) roots.push({ value, use, key: trail.keyFor(index), history, previousCall });
-    else if (types.isProxy(value) || referenceTo(value)) continue;
+    else if (types.isProxy(value) || referenceTo(value) || isDevelopmentLoader(value)) continue;
     else if (typeof value !== 'function') visitMembers(value, use, visit);
     else {
       const closure = applicationsClosure(value);
