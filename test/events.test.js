@@ -23,7 +23,7 @@ test('each call ends with one event, and workers have their own', async () => {
   await strategy.close();
 
   const calls = events.filter(({ type }) => type === 'call');
-  const times = { waitedMs: expect.any(Number), elapsedMs: expect.any(Number) };
+  const times = { waitedMs: expect.any(Number), captureMs: expect.any(Number), elapsedMs: expect.any(Number) };
   expect(calls[0]).toStrictEqual({
     type: 'call',
     name: 'good',

@@ -27,6 +27,8 @@ function quote(text: string): string {
 function format(event: HardstopEvent): string {
   let line = 'source=hardstop';
   for (const [key, value] of Object.entries(event)) {
+    // Most lines are of calls that copy nothing.
+    if (key === 'captureMs' && value === 0) continue;
     if (typeof value === 'number') line += ` ${key}=${Number(value.toFixed(3))}`;
     else if (typeof value === 'string') line += ` ${key}=${KEYWORD_FIELDS.has(key) ? value : quote(value)}`;
   }

@@ -59,9 +59,17 @@ export function withDeadline<T>(limit: Limit | null, block: (deadline: Deadline)
   const { startedAt, allowedMs } = countdown;
 
   const publish = (outcome: CallEvent['outcome'], error?: unknown): void => {
-    const times = { allowedMs, waitedMs: 0, captureMs: 0, elapsedMs: readClock() - startedAt };
+    const times = { allowedMs, waitedMs: 0, elapsedMs: readClock() - startedAt };
     const errorName = nameOfError(error);
-    publishOutsideDeadline({ type: 'call', name: options?.name, strategy: 'deadline', ...times, outcome, errorName });
+    publishOutsideDeadline({
+      type: 'call',
+      name: options?.name,
+      strategy: 'deadline',
+      ...times,
+      outcome,
+      errorName,
+      captureMs: 0,
+    });
   };
   const ended = (failure?: { error: unknown }): void => {
     if (failure) {

@@ -177,10 +177,10 @@ export class Call implements CallPlan {
       strategy: this.#engine.name,
       allowedMs: this.#allowedMs,
       waitedMs: Math.max(0, now() - this.#calledAt - ranMs),
-      captureMs: this.payload.captureMs,
       elapsedMs: ranMs,
       outcome: words[kind],
       errorName: outcome.status === 'ok' ? undefined : nameOfError(outcome.error),
+      captureMs: this.payload.captureMs,
     };
     publishOutsideDeadline(event);
   }
