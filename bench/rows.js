@@ -36,7 +36,7 @@ export const rows = [
     unit: 'ms',
     peers: ['piscina'],
     most: 10,
-    rounds: 7,
+    rounds: 5,
   })),
   ...rowsFor(BUNDLED, (name, words) => ({
     measure: `bundledFirst:${name}`,
@@ -57,6 +57,7 @@ export const rows = [
     work: 'Bundled zod, 20,000 more variables: first',
     unit: 'ms',
     peers: ['2,000 more'],
+    rounds: 1,
     most: 10,
   },
   {
@@ -64,6 +65,7 @@ export const rows = [
     work: 'Bundled zod, 20,000 more variables: later',
     unit: 'ms',
     peers: ['2,000 more'],
+    rounds: 1,
     most: 1.5,
   },
   { measure: 'server', work: 'Express, 1% hostile: good requests', unit: '/s', peers: ['piscina'], least: 0.8 },

@@ -43,6 +43,18 @@ export function importSync(url: string): object {
   return namespaces.get(url)!;
 }
 
+/** Makes `importSync` quick for all of `urls`, at the price of one. */
+export function importTogether(urls: string[]): void {
+  if (urls.length < 2) return;
+  try {
+    const source = urls.map((url, index) => `export * as m${index} from ${JSON.stringify(url)};`).join('');
+    const modules = evaluateBeside(process.execPath, source);
+    urls.forEach((url, index) => namespaces.set(url, modules[`m${index}`] as object));
+  } catch {
+    // One of them awaits at its top level. Each will be tried alone.
+  }
+}
+
 export type Importer = ((specifier: string, options?: object) => Promise<unknown>) & { meta: object };
 
 const importers = new Map<string, Importer>();

@@ -18,6 +18,8 @@ export interface PackedBlock {
 
 /** A baseline is made again when calls have written this many times its size beside it. */
 const DEBT_FACTOR = 8;
+/** What making and sending even the smallest one costs. */
+const FIXED_WEIGHT = 500;
 /** A record holds the values that have since been replaced. It lets go of them after this long. */
 const STALE_MS = 10_000;
 
@@ -55,7 +57,7 @@ function chooseBaseline(roots: Root[], call: number, options: PackOptions): Retu
   if (!baseline) return makeBaseline(steadiest(roots), options);
 
   const own = roots.filter(({ history }) => baseline.roots.includes(history));
-  const isDue = ({ history }: Root): boolean => history.debt > DEBT_FACTOR * baseline.tape.weight;
+  const isDue = ({ history }: Root): boolean => history.debt > DEBT_FACTOR * (baseline.tape.weight + FIXED_WEIGHT);
   const newcomers = roots.filter((root) => isDue(root) && !own.includes(root));
   if (newcomers.length > 0) return makeBaseline([...own, ...newcomers], options);
 

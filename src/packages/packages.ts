@@ -6,7 +6,7 @@ import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { isModuleLike, ownValue } from '../base/objects.ts';
 import { readClosure, readVariable, UNINITIALISED } from '../inspect/internals.ts';
-import { hostRequire, importSync } from '../inspect/modules.ts';
+import { hostRequire, importSync, importTogether } from '../inspect/modules.ts';
 import { scriptById, scriptsMatching, type Script } from '../inspect/scripts.ts';
 import type { Locator } from '../pipe/tape.ts';
 import { sourceOf } from '../syntax/analyse.ts';
@@ -83,6 +83,7 @@ export class Package {
   readonly #visible = new Map<number, Set<string>>();
   /** A few functions from each module, whose scopes are searched first. */
   readonly #gateways: object[] = [];
+  readonly #searched = new WeakSet<object>();
   /** How many of the functions have had their scopes searched. */
   #read = 0;
   #entry: Locator | undefined;
@@ -96,8 +97,11 @@ export class Package {
     if (script ? this.#indexed.has(script.id) : this.#indexed.size > 0) return false;
     const finds: Find[] = [];
     const asUrl = pathToFileURL(this.folder).pathname;
-    for (const each of scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/')))) {
-      if (this.#indexed.has(each.id) || packageOfScript(each) !== this) continue;
+    const scripts = scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/'))).filter(
+      (each) => !this.#indexed.has(each.id) && packageOfScript(each) === this,
+    );
+    importTogether(scripts.filter(({ isModule }) => isModule).map(({ name }) => name));
+    for (const each of scripts) {
       this.#indexed.add(each.id);
       const value = exportsOf(each);
       if (value === undefined) continue;
@@ -146,6 +150,8 @@ export class Package {
 
   /** Returns whether it saw a name that is new to its script. */
   #indexScopesOf(fn: object, reference: Reference): boolean {
+    if (this.#searched.has(fn)) return false;
+    this.#searched.add(fn);
     const closure = readClosure(fn);
     const script = closure && scriptById(closure.location.scriptId);
     if (!script || packageOfScript(script) !== this) return false;
@@ -162,7 +168,8 @@ export class Package {
         visible.add(variable);
         const value = readVariable(scope, variable);
         if (!(isObject(value) || typeof value === 'symbol') || value === UNINITIALISED) continue;
-        const through = { ...stepFrom(reference, { variable }), place };
+        const through = stepFrom(reference, { variable });
+        through.place = place;
         if (through.rank < (referenceTo(value)?.rank ?? Infinity)) finds.push({ value, reference: through, depth: 1 });
       }
     }

@@ -119,12 +119,17 @@ export function explore(finds: Find[], { follows, onNew }: Exploration): void {
     const isState = reference.owner && depth > 0 && typeof value === 'object' && !isPrototype && !isModuleLike(value);
     const follow = (next: unknown, step: string | null): void => {
       if (!isObject(next) && typeof next !== 'symbol') return;
+      // Most steps lead to the built-in prototypes, or to something else that has been gone through by a surer way.
+      if (
+        isObject(next) &&
+        Math.max(exploredAtRank.get(next) ?? Infinity, referenceTo(next)?.rank ?? Infinity) <= reference.rank
+      )
+        return;
+      const through = stepFrom(reference, step);
+      if (isState && step !== null) through.rank += STATE_PENALTY;
       finds.push({
         value: next,
-        reference: {
-          ...stepFrom(reference, step),
-          rank: isState && step !== null ? reference.rank + STATE_PENALTY : reference.rank,
-        },
+        reference: through,
         depth: step === 'default' && depth === 0 ? 0 : depth + 1,
       });
     };
