@@ -69,7 +69,7 @@ describe('capture is bounded', () => {
   test("a slow one warns once for its place, with the costliest path, but not at the place's first call", async () => {
     const { stderr, stdout } = await runScript(`
       import { subscribe, timeout } from 'hardstop';
-      const hold = () => { for (const end = performance.now() + 120; performance.now() < end; ); return Math.max; };
+      const hold = () => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 125), Math.max);
       const make = () => ({ name: 'x', rows: Array.from({ length: 5000 }, (_, id) => ({ id })), slow: Object.defineProperties({}, { __esModule: { value: true }, it: { get: hold } }) });
       subscribe(({ type, captureMs, waitedMs }) => type === 'call' && console.log(captureMs >= 120 && captureMs <= waitedMs));
       const once = make();

@@ -1,6 +1,7 @@
 import type { Debugger } from 'node:inspector';
 import QuickLRU from 'quick-lru';
 import { chores } from '../base/alarms.ts';
+import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { readSource, type Script } from '../inspect/scripts.ts';
 import { workerDepth } from '../pipe/boot.ts';
@@ -123,8 +124,8 @@ export class ScriptText {
   }
 
   #demand(): Outline | null {
-    if (this.#order) collectOutlines(this.#order);
-    if (this.#outline === undefined) this.#settle(outlineOf(this.#source, this.#script.isModule));
+    if (this.#order) learn(() => collectOutlines(this.#order));
+    if (this.#outline === undefined) this.#settle(learn(() => outlineOf(this.#source, this.#script.isModule)));
     return this.#outline!;
   }
 

@@ -1,4 +1,5 @@
 import { isObject } from '../base/checks.ts';
+import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { findScope, readClosure, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
 import type { Script } from '../inspect/scripts.ts';
@@ -23,7 +24,7 @@ function invest<T>(work: () => T): T | undefined {
   if (invested.moment !== currentMoment()) invested = { moment: currentMoment(), ms: 0 };
   if (invested.ms > MOST_INVESTED_MS) return undefined;
   const startedAt = now();
-  const result = work();
+  const result = learn(work);
   invested.ms += now() - startedAt;
   return result;
 }
@@ -180,7 +181,8 @@ export class Variable implements Forgetful {
     if (this.isConstant) return;
 
     const startedAt = now();
-    const snapshot = this.scope?.snapshot ?? this.readScope();
+    // The first time, this most often settles the variable for good.
+    const snapshot = this.scope?.snapshot ?? (this.#spentMs === 0 ? learn(() => this.readScope()) : this.readScope());
     this.#take(snapshot, declaration, runningPositions);
     if (this.isConstant) return;
     if (this.scope && !this.scope.snapshot) {
@@ -188,8 +190,9 @@ export class Variable implements Forgetful {
       forgetAfterMoment(this.scope);
     }
     const spentMs = now() - startedAt;
+    this.#spentMs += spentMs;
     if (this.#cell === null || this.#awaitsOutline || !isDebuggerWorthwhile(spentMs)) return;
-    if ((this.#spentMs += spentMs) < (openingMs.get(site.script) ?? 0)) return;
+    if (this.#spentMs < (openingMs.get(site.script) ?? 0)) return;
     if (declaration) invest(() => this.#open(false));
     else if (!ScriptText.ifKnown(site.script)) invest(() => ScriptText.of(site.script));
   }

@@ -3,6 +3,7 @@
 import type { Runtime, Session } from 'node:inspector';
 import { runInThisContext } from 'node:vm';
 import { chores } from '../base/alarms.ts';
+import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 
 const GROUP = 'hardstop';
@@ -144,7 +145,7 @@ export function enableDebugger(): void {
   readsSinceWanted = 0;
   holdsObjects = true;
   if (debuggerState !== 'off') return;
-  post('Debugger.enable', { maxScriptsCacheSize: 0 });
+  learn(() => post('Debugger.enable', { maxScriptsCacheSize: 0 }));
   enablingMs = now() - debuggerWantedAt;
   spentWithoutMs = 0;
   // The program's own `debugger` statements are not for us.

@@ -1,5 +1,6 @@
 // Before a value with no reference is copied, whoever made it is searched: it may be theirs, or hold what is.
 import { types } from 'node:util';
+import { learn } from '../base/learning.ts';
 import { constructorOf, isModuleLike } from '../base/objects.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 import { readSlots } from '../inspect/internals.ts';
@@ -29,8 +30,12 @@ export function loadedPackage(site: Site, copied: ReadonlySet<string>): Package 
 /** Each stage costs more than the last, and is spared if `value` has been found by then. */
 function searchPackage(search: Search, value: object | symbol, owner: Package | undefined, site?: Site): void {
   const isFound = (): boolean => locatorFor(value, search.copiedPackages) !== undefined;
-  if (!owner || (owner.indexExports(site?.script) && isFound())) return;
-  if (!(owner.indexScopes(() => search.checkTime()) && isFound())) search.met(owner);
+  if (!owner) return;
+  if (!owner.isSearched(site?.script)) {
+    if (learn(() => owner.indexExports(site?.script)) && isFound()) return;
+    if (learn(() => owner.indexScopes(() => search.checkTime())) && isFound()) return;
+  }
+  search.met(owner);
 }
 
 function searchForFunction(search: Search, fn: object, value = fn): void {

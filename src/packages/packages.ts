@@ -92,9 +92,13 @@ export class Package {
     this.folder = folder;
   }
 
+  isSearched(script: Script | undefined): boolean {
+    return this.#covers(script) && this.#read === this.functions.length;
+  }
+
   /** Gives references to the exports of every loaded module, unless `script` has been covered. Returns whether it did. */
   indexExports(script?: Script): boolean {
-    if (script ? this.#indexed.has(script.id) : this.#indexed.size > 0) return false;
+    if (this.#covers(script)) return false;
     const finds: Find[] = [];
     const asUrl = pathToFileURL(this.folder).pathname;
     const scripts = scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/'))).filter(
@@ -146,6 +150,10 @@ export class Package {
   /** Whether a function that crosses by reference may see a variable of this name too. */
   shares(script: Script, name: string): boolean {
     return this.#visible.get(script.id)?.has(name) ?? false;
+  }
+
+  #covers(script: Script | undefined): boolean {
+    return script ? this.#indexed.has(script.id) : this.#indexed.size > 0;
   }
 
   /** Returns whether it saw a name that is new to its script. */

@@ -1,5 +1,6 @@
 import QuickLRU from 'quick-lru';
-import type { AnyFunction } from '../base/checks.ts';
+import { isObject, type AnyFunction } from '../base/checks.ts';
+import { learningMs } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { pack, type Parcel } from '../capture/pack.ts';
 import type { Key } from '../capture/trail.ts';
@@ -7,7 +8,7 @@ import type { PackOptions } from '../capture/writer.ts';
 import { packBlock } from '../mirror/pack-block.ts';
 import { newKeptTape, type Environment, type KeptTape } from '../pipe/messages.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
-import { noteCapture, placeOf, type Place } from './slow-capture.ts';
+import { noteCapture, placeOf, watchScheduler, type Place } from './slow-capture.ts';
 
 const NO_ARGUMENTS: unknown[] = [];
 const unnamed = (): Key => undefined;
@@ -111,13 +112,15 @@ export class Payload {
   snapshot(sharesMemory: boolean, { blocking, deadline }: Pick<PackOptions, 'blocking' | 'deadline'>): Snapshot {
     if (this.#snapshot) return this.#snapshot;
     const startedAt = now();
+    if (!this.program || this.#receiverAndArguments.some(isObject)) watchScheduler(startedAt);
+    const learntBefore = learningMs();
     try {
       this.#snapshot = this.#capture({ purpose: 'call', sharesMemory, blocking, deadline, known: undefined });
     } finally {
       this.captureMs = now() - startedAt;
     }
     const { parcel } = this.#snapshot;
-    noteCapture(this.program?.place ?? placeOf(this.fn), this.captureMs, parcel.trail);
+    noteCapture(this.program?.place ?? placeOf(this.fn), this.captureMs - (learningMs() - learntBefore), parcel.trail);
     parcel.trail = undefined;
     return this.#snapshot;
   }
