@@ -128,6 +128,28 @@ describe('a kept copy', () => {
     expect(results).toEqual([0, 1, 2, 3, 4].map((n) => [n, false, true]));
   });
 
+  test("loses a weak entry for a built-in, a write to a generator's prototype, and a listener's hold on it", async () => {
+    const [counts, seen, heard] = [new WeakMap(), new WeakSet(), []];
+    function* numbers() {}
+    const blocks = [
+      () => counts.set([].constructor, (counts.get([].constructor) ?? 0) + 1).get([].constructor),
+      () => Number(!seen.has([].constructor) && seen.add([].constructor) === seen),
+      () => (numbers.prototype.calls = (numbers.prototype.calls ?? 0) + 1),
+      () => (process.on('kept', () => heard.push(1)).emit('kept'), heard.length),
+    ];
+    for (const block of blocks) expect(await repeatedly(() => run(block))).toEqual(Array(5).fill(1));
+  });
+
+  test("is made without a call of a collection's own size", async () => {
+    class Sweeping extends Map {
+      get size() {
+        return (this.clear(), 0);
+      }
+    }
+    const cache = new Sweeping([['a', 1]]);
+    expect([await repeatedly(() => run(() => cache.get('a'))), cache.get('a')]).toEqual([Array(5).fill(1), 1]);
+  });
+
   test('follows a promise that settles, a proxy that is revoked, a global that is added and a buffer that is marked', async () => {
     let settle;
     const promise = new Promise((resolve) => (settle = resolve));

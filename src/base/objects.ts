@@ -27,8 +27,10 @@ export function extraKeys(list: ArrayLike<unknown> & object): OwnKey[] {
       customInspect: false,
       breakLength: Infinity,
       colors: false,
+      // A typed array would show its getters too.
+      showHidden: Array.isArray(list),
     });
-    if (/ more items\s*\]$/.test(shown)) return [];
+    if (/ more items(, \[length\]: [\d_]+)?\s*\]$/.test(shown)) return Object.getOwnPropertySymbols(list);
   }
   const keys = Reflect.ownKeys(list);
   return keys.length === list.length ? [] : keys.slice(list.length).filter((key) => key !== 'length');
@@ -75,6 +77,22 @@ export function areSame(some: readonly unknown[], others: readonly unknown[] | u
     if (typeof one === 'number' ? !Object.is(one, others[index]) : one !== others[index]) return false;
   }
   return true;
+}
+
+/** A subclass may have a `size` of its own. */
+export const sizeOf = (collection: object): number =>
+  Reflect.get((types.isMap(collection) ? Map : Set).prototype, 'size', collection) as number;
+
+/** Those whose keys are dead, but not yet collected, count too. */
+export function countWeakEntries(collection: object): number {
+  const shown = inspect(collection, {
+    showHidden: true,
+    maxArrayLength: 0,
+    depth: 0,
+    customInspect: false,
+    colors: false,
+  });
+  return Number(/\.\.\. (\d+) more item/.exec(shown)?.[1] ?? 0);
 }
 
 /** The entries of a weak collection for any of `keys`: keys and values, in turn. */

@@ -1,7 +1,7 @@
 // The contents of an object whose shell has been written.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { extraKeys, ownKeys, SHORT_LIST, type OwnKey } from '../base/objects.ts';
+import { extraKeys, ownKeys, SHORT_LIST, sizeOf, type OwnKey } from '../base/objects.ts';
 import { siteOf } from '../closures/sites.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { kinds } from '../pipe/kinds.ts';
@@ -116,7 +116,7 @@ function fillArray(writer: Writer, id: number, array: unknown[]): OwnKey[] {
 function fillCollection(writer: Writer, id: number, collection: Map<unknown, unknown> | Set<unknown>): void {
   const isMap = types.isMap(collection);
   const { prototype } = isMap ? Map : Set;
-  startItems(writer, id, (Reflect.get(prototype, 'size', collection) as number) * (isMap ? 2 : 1));
+  startItems(writer, id, sizeOf(collection) * (isMap ? 2 : 1));
   let index = 0;
   (prototype as Map<unknown, unknown>).forEach.call(collection, (value, key) => {
     if (isMap) writer.write(key, index);

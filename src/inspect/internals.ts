@@ -79,3 +79,8 @@ export function readPrivateFields(value: object): [name: string, value: unknown]
   const values = valuesOf(fields.map((field) => field.value!));
   return fields.map(({ name }, index) => [name, values[index]]);
 }
+
+export function readWeakKeys(collection: object): unknown[] {
+  const [entries = []] = (readSlots(collection, ['[[Entries]]']) ?? []) as { key?: unknown; value: unknown }[][];
+  return Array.from(entries, (entry) => ('key' in entry ? entry.key : entry.value));
+}

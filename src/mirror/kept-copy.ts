@@ -1,8 +1,10 @@
 // A worker's copy of a baseline. Each call changes it, by its own tape and by what its block does, and it is then put back.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, readWeakEntries } from '../base/objects.ts';
+import { areSame, countWeakEntries, ownValue, readWeakEntries } from '../base/objects.ts';
 import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
+import { inOneMoment } from '../closures/moment.ts';
+import { readWeakKeys } from '../inspect/internals.ts';
 import { kinds } from '../pipe/kinds.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { rebuilt } from '../rebuild/functions.ts';
@@ -44,20 +46,24 @@ function fieldsRestorer(target: object, type: object, names: string[], values: u
   return () => areSame(read(), recorded) || setFields(target, type, names, values);
 }
 
-function weakRestorer(collection: WeakMap<object, unknown>, keys: unknown[]): Restore {
+/** With `isOwn`, it is a copy, and must lose the entries for any other keys too, such as a built-in class. */
+function weakRestorer(collection: object, keys: unknown[], isOwn: boolean): Restore {
   const recorded = readWeakEntries(collection, keys);
-  const isMap = types.isWeakMap(collection);
-  const [remove, put] = isMap
+  const [remove, put] = types.isWeakMap(collection)
     ? [WeakMap.prototype.delete, WeakMap.prototype.set]
     : [WeakSet.prototype.delete, WeakSet.prototype.add];
   return () => {
     const present = readWeakEntries(collection, keys);
-    if (areSame(present, recorded)) return true;
-    for (let at = 0; at < present.length; at += 2) Reflect.apply(remove, collection, [present[at]]);
+    const hasOthers = isOwn && 2 * countWeakEntries(collection) > present.length;
+    if (!hasOthers && areSame(present, recorded)) return true;
+    const unwanted = hasOthers ? inOneMoment(() => readWeakKeys(collection)) : present.filter((_, at) => at % 2 === 0);
+    for (const key of unwanted) Reflect.apply(remove, collection, [key]);
     for (let at = 0; at < recorded.length; at += 2) Reflect.apply(put, collection, recorded.slice(at, at + 2));
     return true;
   };
 }
+
+const countListeners = (): number => process.eventNames().reduce((sum, name) => sum + process.listenerCount(name), 0);
 
 /** Reading a tape makes its buffers the application's, and the tape may have to be read again. */
 const withOwnBuffers = (tape: Tape): Tape => tape.map((entry) => (types.isArrayBuffer(entry) ? entry.slice(0) : entry));
@@ -72,11 +78,15 @@ export class KeptCopy implements Observer {
   readonly #slots: Slots[] = [];
   /** Packages' variables, which calls with other baselines set too. */
   readonly #packageCells: Restore[] = [];
+  #listeners = 0;
 
   constructor(tape: Tape, options: UnpackOptions) {
     this.unpacking = new Unpacking(withOwnBuffers(tape), { ...options, observer: this });
     this.#restorers = this.#pending.splice(0).map((record) => record());
-    for (const value of this.unpacking.values) {
+    const { values } = this.unpacking;
+    // A generator function's copy comes with a prototype that is not on the tape.
+    const generators = values.filter((value) => rebuilt.has(value as object) && types.isGeneratorFunction(value));
+    for (const value of [...values, ...generators.map((fn) => ownValue(fn as object, 'prototype'))]) {
       if (!isObject(value) || types.isProxy(value) || this.#loaded.has(value)) continue;
       const slots = Slots.of(value, this.#hidingState.has(value));
       if (slots) this.#slots.push(slots);
@@ -102,6 +112,7 @@ export class KeptCopy implements Observer {
   }
 
   beforeCall(): void {
+    this.#listeners = countListeners();
     for (const restore of this.#packageCells) restore();
   }
 
@@ -119,14 +130,15 @@ export class KeptCopy implements Observer {
   #watchWeak(collection: unknown): void {
     if (!types.isWeakMap(collection) && !types.isWeakSet(collection)) return;
     // What a package's collection holds for the package's own objects is its own business.
-    const isOurs = (key: unknown): boolean => isObject(key) && !(this.#loaded.has(collection) && this.#loaded.has(key));
-    this.#pending.push(() =>
-      weakRestorer(collection as WeakMap<object, unknown>, this.unpacking.values.filter(isOurs)),
-    );
+    const isOwn = !this.#loaded.has(collection);
+    const isOurs = (key: unknown): boolean => isOwn || !this.#loaded.has(key);
+    this.#pending.push(() => weakRestorer(collection, this.unpacking.values.filter(isOurs), isOwn));
   }
 
   /** Returns false if the copy is spoilt, and must be made again from its tape. */
   restore(): boolean {
+    // A listener that the block has left could change the copy during a later call.
+    if (countListeners() > this.#listeners) return false;
     try {
       return this.#slots.every((slots) => slots.restore()) && this.#restorers.every((restore) => restore());
     } catch {

@@ -1,6 +1,6 @@
 // The caller's record of what a kept tape was written from, and the comparison of the application's objects with it.
 import { types } from 'node:util';
-import { areSame } from '../base/objects.ts';
+import { areSame, sizeOf } from '../base/objects.ts';
 import type { Recorder, Rewrite, Writer } from '../capture/writer.ts';
 import type { Variable } from '../closures/variable.ts';
 import { lineageOf } from '../packages/lineage.ts';
@@ -65,7 +65,7 @@ export class Record implements Recorder {
   contents(id: number, fill: Rewrite): void {
     const { values, tape } = this.#walk;
     const object = values[id] as object;
-    const size = types.isMap(object) || types.isSet(object) ? object.size : 0;
+    const size = types.isMap(object) || types.isSet(object) ? sizeOf(object) : 0;
     if (size > MOST_ENTRIES || (Array.isArray(object) && object.length > LONGEST_ARRAY)) this.giveUp(id);
     if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
     const slots = Slots.of(

@@ -239,6 +239,7 @@ const values = {
   query: new URLSearchParams('a=1&a=2'),
 };
 
+const ledger = Object.defineProperties(Array(100).fill(1), { total: { value: 100 }, [KEY]: { value: 'kept' } });
 const packet = Buffer.alloc(16);
 const field = packet.subarray(4, 8);
 const page = Buffer.alloc(Buffer.poolSize);
@@ -333,6 +334,7 @@ export const blocks = {
     return 1;
   }),
   'frozen constants': () => [Object.isFrozen(Color), Color.red === Color.red, Color.blue],
+  'hidden properties of a long array': () => [ledger.total, ledger[KEY]],
   'a proxy': () => [defaults.a, defaults.b],
   'objects of Intl': () => [format.format(1234.5), ['a10', 'a2', 'ä'].sort(collator.compare)],
   'the state of a regular expression': () => [sticky.lastIndex, sticky.exec('aaa'), /(?<x>b)/d.exec('ab')],
