@@ -44,6 +44,7 @@ export const rows = [
     unit: 'ms',
     peers: ['unbundled'],
     under: 1000,
+    rounds: 1,
   })),
   ...rowsFor(BUNDLED, (name, words) => ({
     measure: `bundledLater:${name}`,
@@ -51,6 +52,7 @@ export const rows = [
     unit: 'ms',
     peers: ['unbundled'],
     under: 5,
+    rounds: 1,
   })),
   {
     measure: 'crowdedFirst',

@@ -6,7 +6,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, w
 import { createRequire } from 'node:module';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { build } from 'esbuild';
+import { build, transform } from 'esbuild';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const require = createRequire(import.meta.url);
@@ -78,7 +78,9 @@ async function buildCore() {
   const library = await bundle('src/entries/core.ts', {
     'hardstop:worker-source': 'export { workerSource } from "./worker-source.cjs";',
   });
-  write('library.cjs', library.code);
+  // Every byte is read at import, and again when the debugger lists the scripts. Names stay, for stack traces.
+  const compact = await transform(library.code, { minifyWhitespace: true, lineLimit: 120, target: 'node20.19' });
+  write('library.cjs', compact.code);
   write(
     'core.cjs',
     `// A worker already holds a copy.\nmodule.exports = globalThis[Symbol.for('${key}')] ?? require('./library.cjs').core;\n`,
@@ -102,7 +104,9 @@ async function buildEntry(name) {
     'src/deadline/testing.ts': fromCore('testing'),
     'src/runner/pool/borrowed.ts': fromCore('borrowed'),
   });
-  const stateful = inputs.find((input) => /^src\/(?!integrations\/|base\/(checks|events|alarms|stacks|time)\.ts)/.test(input));
+  const stateful = inputs.find((input) =>
+    /^src\/(?!integrations\/|base\/(checks|events|alarms|stacks|time)\.ts)/.test(input),
+  );
   if (stateful) throw new Error(`hardstop/${name} would hold a second copy of ${stateful}; import from src/index.ts`);
   write(`${name}.cjs`, code);
   return path;

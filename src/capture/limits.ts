@@ -16,12 +16,12 @@ const TELLING_PAIRS = 20;
 const MOST_SAMPLES = 200_000;
 
 const count = (limit: number): string => limit.toLocaleString('en-US');
-const TOO_MANY_OBJECTS = `more than ${count(MOST_OBJECTS)} objects`;
+const tooManyObjects = (): string => `more than ${count(MOST_OBJECTS)} objects`;
 
 type Sized = TapeWriter & { characters: number };
 
 function excess({ values, tape, characters }: Sized, coming: number): string | undefined {
-  if (values.length > MOST_OBJECTS) return TOO_MANY_OBJECTS;
+  if (values.length > MOST_OBJECTS) return tooManyObjects();
   if (tape.length + coming > MOST_VALUES) return `more than ${count(MOST_VALUES)} values`;
   if (characters > MOST_CHARACTERS) return `more than ${count(MOST_CHARACTERS)} characters`;
   const needed = (tape.length + coming) * BYTES_A_VALUE + values.length * BYTES_AN_OBJECT;
@@ -54,5 +54,5 @@ export function checkLongArray(writer: TapeWriter, array: unknown[]): void {
     if (!isObject(element) || (seen.get(element) ?? index) !== index) return;
     seen.set(element, index);
   }
-  refuseSize(writer, undefined, TOO_MANY_OBJECTS);
+  refuseSize(writer, undefined, tooManyObjects());
 }

@@ -21,7 +21,7 @@ export interface Parcel extends Requirements {
 const NOTHING_MOVABLE: ArrayBuffer[] = [];
 
 /** Primitives need none of the bookkeeping. */
-function packPrimitives(roots: readonly unknown[], known: Ledger | undefined): Parcel | undefined {
+export function packPrimitives(roots: readonly unknown[], known: Ledger | undefined): Parcel | undefined {
   const tape: Tape = [];
   for (const root of roots) {
     if (isObject(root) || typeof root === 'symbol' || (typeof root === 'number' && looksLikeOp(root))) return undefined;

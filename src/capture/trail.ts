@@ -59,6 +59,12 @@ export class Trail {
     return id;
   }
 
+  /** About how much work the walk was, in entries of a tape. */
+  get cost(): number {
+    const lists = [...(this.#costs?.values() ?? [])].reduce((sum, cost) => sum + cost, 0);
+    return lists + this.#holders.length * Cost.Object + (this.#places?.size ?? 0) * Cost.Function;
+  }
+
   /** The value, as deep as can be, through which most of the work came. */
   costliest(): number {
     const costs = Float64Array.from(this.#holders, (_, id) => (this.#places?.has(id) ? Cost.Function : Cost.Object));

@@ -15,6 +15,8 @@ const SHORT_SOURCE = 16_000;
 const BUNDLE = 250_000;
 
 const SLICE_MS = 5;
+/** Until about then, the cores are better spent on starting the first call's worker. */
+const FIRST_CALL_MS = 120;
 
 const idleWork: (() => unknown)[] = [];
 
@@ -24,7 +26,7 @@ function doIdleWork(): void {
 }
 
 function whenIdle(work: () => unknown): void {
-  if (idleWork.push(work) === 1) chores.after(1, doIdleWork);
+  if (idleWork.push(work) === 1) chores.after(FIRST_CALL_MS, doIdleWork);
 }
 
 const texts = new QuickLRU<number, ScriptText>({ maxSize: 500 });
@@ -69,8 +71,12 @@ export class ScriptText {
     const source = this.#source;
     const order: OutlineOrder = { source, isModule: this.#script.isModule, done: (outline) => this.#settle(outline) };
     this.#order = order;
-    if (source.length >= BUNDLE) orderOutline(order);
+    if (this.isBundle) orderOutline(order);
     else whenIdle(() => this.#order && orderOutline(order));
+  }
+
+  get isBundle(): boolean {
+    return this.#source.length >= BUNDLE;
   }
 
   /** The outline, if it is there already; or, with `mayParse`, if it can be had in a few milliseconds. */

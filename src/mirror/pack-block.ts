@@ -76,7 +76,8 @@ function walkBeside(baseline: Baseline, changes: Change[], block: object, option
     writeRoot(walk, block, undefined);
     baseline.record.writeChanges(walk, changes);
   };
-  const walk = walkFrom(begin, { ...options, kept, known: kept.ledger });
+  const { purpose, sharesMemory, blocking, deadline, entry } = options;
+  const walk = walkFrom(begin, { purpose, sharesMemory, blocking, deadline, entry, kept, known: kept.ledger });
   if (walk.clashedWith === undefined && !kept.isOutdated(walk.copiedPackages)) return walk;
   baseline.discard(walk.clashedWith ?? 0);
   return undefined;

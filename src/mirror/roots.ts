@@ -7,6 +7,7 @@ import { findMember, isModuleLike, ownValue } from '../base/objects.ts';
 import { NO_HOLDER, Trail, type Key } from '../capture/trail.ts';
 import { closureOf, type Closure } from '../closures/closure.ts';
 import { isOwnCode } from '../closures/own-code.ts';
+import { ScriptText } from '../closures/script-text.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { lineageOf } from '../packages/lineage.ts';
@@ -96,13 +97,13 @@ function applicationsClosure(fn: object): Closure | undefined {
 
 function visitVariables(closure: Closure, isBlock: boolean, visit: Visit): void {
   const { free, thisUse } = closure.site.syntax!;
-  const isFirst = !visitedSites.has(closure.site);
-  if (isFirst) visitedSites.add(closure.site);
+  const mayGuess = !visitedSites.has(closure.site) && (ScriptText.ifKnown(closure.site.script)?.isBundle ?? false);
+  visitedSites.add(closure.site);
   for (const { name, use } of free) {
     const variable = closure.variables.get(name);
-    // At a place's first call there is only a guess to go by. A good one spares the second call from writing it all again.
+    // At a place's first call there is only a guess to go by. In a bundle, a good one spares the second call much.
     const isLasting =
-      isFirst && variable !== undefined && (variable.depth === 0 || variable.depth < closure.scopeCount - 1);
+      mayGuess && variable !== undefined && (variable.depth === 0 || variable.depth < closure.scopeCount - 1);
     visit(variable?.value, use, { variable: name }, isLasting);
   }
   if (closure.usesOuterThis) visit(closure.readReceiver(isBlock)?.value, thisUse!, { variable: 'this' });

@@ -1,8 +1,8 @@
 import QuickLRU from 'quick-lru';
-import { isObject, type AnyFunction } from '../base/checks.ts';
+import type { AnyFunction } from '../base/checks.ts';
 import { learningMs } from '../base/learning.ts';
 import { now } from '../base/time.ts';
-import { pack, type Parcel } from '../capture/pack.ts';
+import { pack, packPrimitives, type Parcel } from '../capture/pack.ts';
 import type { Key } from '../capture/trail.ts';
 import type { PackOptions } from '../capture/writer.ts';
 import { packBlock } from '../mirror/pack-block.ts';
@@ -75,6 +75,10 @@ export class Program {
     return this.#usesThis;
   }
 
+  packed(sharesMemory: boolean): PackedProgram | undefined {
+    return sharesMemory ? this.#forThreads : this.#forProcesses;
+  }
+
   pack(options: PackOptions): PackedProgram {
     return options.sharesMemory
       ? (this.#forThreads ??= this.#pack(options))
@@ -110,19 +114,31 @@ export class Payload {
   }
 
   snapshot(sharesMemory: boolean, { blocking, deadline }: Pick<PackOptions, 'blocking' | 'deadline'>): Snapshot {
-    if (this.#snapshot) return this.#snapshot;
+    return (this.#snapshot ??=
+      this.#ofPrimitives(sharesMemory) ?? this.#timeCapture({ purpose: 'call', sharesMemory, blocking, deadline }));
+  }
+
+  /** The hot path, which takes less time than a look at the clock. */
+  #ofPrimitives(sharesMemory: boolean): Snapshot | undefined {
+    const program = this.program?.packed(sharesMemory);
+    const parcel = program && packPrimitives(this.#receiverAndArguments, program.parcel.ledger);
+    return parcel && { parcel, program, baseline: undefined, environment: program.environment };
+  }
+
+  #timeCapture(options: PackOptions): Snapshot {
+    const place = this.program?.place ?? placeOf(this.fn);
+    watchScheduler(place);
     const startedAt = now();
-    if (!this.program || this.#receiverAndArguments.some(isObject)) watchScheduler(startedAt);
     const learntBefore = learningMs();
     try {
-      this.#snapshot = this.#capture({ purpose: 'call', sharesMemory, blocking, deadline, known: undefined });
+      const snapshot = this.#capture(options);
+      const { parcel } = snapshot;
+      noteCapture(place, now() - startedAt - (learningMs() - learntBefore), parcel.trail);
+      parcel.trail = undefined;
+      return snapshot;
     } finally {
       this.captureMs = now() - startedAt;
     }
-    const { parcel } = this.#snapshot;
-    noteCapture(this.program?.place ?? placeOf(this.fn), this.captureMs - (learningMs() - learntBefore), parcel.trail);
-    parcel.trail = undefined;
-    return this.#snapshot;
   }
 
   #capture(options: PackOptions): Snapshot {

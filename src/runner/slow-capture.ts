@@ -6,12 +6,15 @@ import { sourceOf } from '../syntax/analyse.ts';
 
 const SLOW_MS = 100;
 const LEAST_OWN_MS = 30;
-const SAMPLE_MS = 20;
+/** In entries of a tape. It takes some milliseconds to write that many. */
+const LARGE_COST = 200_000;
 
 /** A place in the code that makes calls, known by the text of its block. */
 export interface Place {
   readonly source: string;
   state: 'new' | 'used' | 'warned';
+  /** Set while its last capture was slow. */
+  starvedMs?: number | undefined;
 }
 
 const places = new QuickLRU<string, Place>({ maxSize: 1000 });
@@ -32,19 +35,23 @@ function readStarvedMs(): number {
   }
 }
 
-let starved = { ms: 0, at: -Infinity };
+/** Call before a capture. Asking the scheduler takes time, so it is asked only for a place that has been slow before. */
+export function watchScheduler(place: Place): void {
+  if (place.starvedMs !== undefined && place.state !== 'warned') place.starvedMs = readStarvedMs();
+}
 
-/** Call before a capture that may be slow. */
-export function watchScheduler(time: number): void {
-  if (time > starved.at + SAMPLE_MS) starved = { ms: readStarvedMs(), at: time };
+/** On an overloaded machine even the smallest capture can be slow, and the block is not to blame. */
+function isToBlame({ starvedMs }: Place, ms: number, trail: Trail): boolean {
+  return trail.cost > LARGE_COST || (starvedMs !== undefined && ms - (readStarvedMs() - starvedMs) > LEAST_OWN_MS);
 }
 
 /** A place's first call reads all its code, so it may be slow. `ms` leaves out whatever else is done only once. */
 export function noteCapture(place: Place, ms: number, trail: Trail | undefined): void {
-  if (place.state === 'new') return void (place.state = 'used');
-  if (ms <= SLOW_MS || place.state === 'warned' || !trail) return;
-  // On an overloaded machine any capture can take that long, and the block is not to blame.
-  if (ms - (readStarvedMs() - starved.ms) < LEAST_OWN_MS) return;
+  const { state } = place;
+  if (state === 'new') place.state = 'used';
+  if (state === 'warned' || !trail) return;
+  if (ms <= SLOW_MS) return void (place.starvedMs = undefined);
+  if (state === 'new' || !isToBlame(place, ms, trail)) return void (place.starvedMs = 0);
   place.state = 'warned';
   const way = trail.describe(trail.costliest()).shown;
   process.emitWarning(

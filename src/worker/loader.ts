@@ -40,7 +40,7 @@ export class Loader {
   }
 
   unpack(tape: Tape, needs: Needs, earlier?: Unpacking): Unpacking {
-    return new Unpacking(tape, { ...this.#options(needs), known: earlier?.ledger, kept: earlier?.values });
+    return new Unpacking(tape, this.#options(needs, earlier));
   }
 
   preload(locators: string[]): void {
@@ -95,7 +95,8 @@ export class Loader {
     return new KeptCopy(tape, this.#options(needs));
   }
 
-  #options(needs: Needs): UnpackOptions {
-    return { needs, clockShift: this.#channel.clockShift, remote: this.#remote };
+  #options(needs: Needs, earlier?: Unpacking): UnpackOptions {
+    const { clockShift } = this.#channel;
+    return { needs, known: earlier?.ledger, kept: earlier?.values, clockShift, remote: this.#remote };
   }
 }

@@ -107,18 +107,15 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       const dueAt = Math.min(startedAt + this.plan.limitMs, this.#endsAt);
       this.#expire(dueAt < this.#endsAt ? 'limit' : 'deadline', ranMs, startedAt + ranMs <= dueAt + this.plan.graceMs);
     } else {
-      const options = {
-        known: this.snapshot.parcel.ledger,
-        clockShift: this.#worker!.channel.clockShift,
-        restack: cleanWorkerStack,
-      };
+      const known = this.snapshot.parcel.ledger;
+      const { clockShift } = this.#worker!.channel;
       const end = (kind: 'value' | 'thrown' | 'failed', value: unknown): void => {
         this.#finish({ kind, value, ranMs });
         done();
       };
       this.state = 'ending';
       return completion.receive(
-        (needs) => new Unpacking(tape, { ...options, needs }).roots[0],
+        (needs) => new Unpacking(tape, { needs, known, clockShift, restack: cleanWorkerStack }).roots[0],
         (value) => end(status === Status.Value ? 'value' : status === Status.Thrown ? 'thrown' : 'failed', value),
         (cause) => end('failed', asCaptureError(cause, "the block's answer could not be rebuilt", 'result')),
       );
