@@ -14,7 +14,7 @@ const LAYERS = {
   packages: ['base', 'closures', 'inspect', 'pipe', 'syntax'],
   capture: ['base', 'closures', 'deadline', 'inspect', 'packages', 'pipe', 'syntax'],
   rebuild: ['base', 'closures', 'deadline', 'inspect', 'pipe', 'syntax'],
-  mirror: ['base', 'capture', 'closures', 'packages', 'pipe', 'rebuild', 'syntax'],
+  mirror: ['base', 'capture', 'closures', 'inspect', 'packages', 'pipe', 'rebuild', 'syntax'],
   worker: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild'],
   runner: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild', 'syntax'],
   integrations: ['base'],

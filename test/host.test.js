@@ -1,5 +1,5 @@
 // What a block, a kill or a worker's end must not do to the process around it.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { chmodSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -78,7 +78,9 @@ describe("a thread with an addon's job pending", () => {
   });
 });
 
-test('an addon that cannot be loaded in a thread points to processes', async () => {
+const hasCompiler = spawnSync('cc', ['--version']).status === 0;
+
+test.runIf(hasCompiler)('an addon that cannot be loaded in a thread points to processes', async () => {
   const addon = join(temporaryFolder(), 'old.node');
   const source = join(root, 'test/fixtures/addons/main-thread-only.c');
   execFileSync('cc', ['-shared', '-fPIC', `-DMODULE_VERSION=${process.versions.modules}`, '-o', addon, source]);
