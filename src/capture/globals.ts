@@ -8,6 +8,7 @@ export class Globals {
   readonly #writer: Writer;
   readonly #reached = new Set<Use>();
   readonly #named = new Map<string, Set<Use>>();
+  readonly #carried = new Set<string | symbol>();
   #isWatched = false;
 
   constructor(writer: Writer) {
@@ -28,6 +29,13 @@ export class Globals {
     for (const [name, uses] of kept.#named) if (isAddedGlobal(name)) for (const use of uses) this.#write(name, use);
     for (const use of kept.#reached) this.reach(use);
     if (kept.#isWatched) this.watch();
+  }
+
+  /** A package's code names it. */
+  carry(name: string | symbol): void {
+    if (this.#carried.has(name)) return;
+    this.#carried.add(name);
+    this.#write(name, WHOLE);
   }
 
   #write(name: string | symbol, use: Use): void {

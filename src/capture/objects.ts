@@ -1,4 +1,5 @@
 // The shell of each kind of object. Its properties follow in properties.ts.
+import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { constructorOf, isModuleLike, ownValue } from '../base/objects.ts';
@@ -15,7 +16,6 @@ import { sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
 import { writePrivateMembers } from './private-members.ts';
 import { writeLeaf } from './properties.ts';
-import { expectMembers } from './reference-writer.ts';
 import { MAKE_IT_INSIDE, refuse, refuseLoader } from './refuse.ts';
 import type { Key } from './trail.ts';
 import type { TapeWriter, Writer } from './writer.ts';
@@ -164,7 +164,6 @@ function writeInstance(
     writer.anchor(prototype);
   }
 
-  if (!isBase) expectMembers(writer, prototype);
   if (branded.length > 0) writePrivateMembers(writer, id, branded, fields);
   if (isOrdinary && !use.whole) writer.partials.start(id, use);
   else if (!kinds[base]?.isShared) writer.later(id);
@@ -184,6 +183,11 @@ function writeNative(writer: Writer, value: object, key: Key, use: Use, base: st
     writer.begin(value, key);
     return void writer.tape.push(Op.Raw, value);
   }
+  if (base === 'AsyncLocalStorage' && purpose === 'call') {
+    writer.make(value, key, 'storage', []);
+    writer.anchor(value);
+    return writer.stores.follow(value as AsyncLocalStorage<unknown>);
+  }
   if (types.isPromise(value) && purpose === 'call' && !inspectorRefusal()) {
     const [state, outcome] = readSlots(value, ['[[PromiseState]]', '[[PromiseResult]]'])!;
     if (state !== 'pending') return void writer.make(value, key, 'promise', [state === 'fulfilled', outcome]);
@@ -193,6 +197,7 @@ function writeNative(writer: Writer, value: object, key: Key, use: Use, base: st
   const [what, advice = MAKE_IT_INSIDE] = DESCRIPTIONS[base] ?? [
     `${/^[AEIOU]/.test(name) ? 'an' : 'a'} ${name}, whose state is Node's or an addon's`,
   ];
+  if (writer.packageStates.hasBegun) writer.packageStates.noteHandle(what);
   refuse(writer, value, key, purpose !== 'call' && base === 'Promise' ? 'a promise' : what, advice, use);
 }
 

@@ -32,6 +32,8 @@ export function packPrimitives(roots: readonly unknown[], known: Ledger | undefi
     locators: undefined,
     remotes: undefined,
     changed: undefined,
+    storages: undefined,
+    packages: undefined,
     tape,
     movable: NOTHING_MOVABLE,
     ledger: known,
@@ -61,14 +63,15 @@ export function writeRoot(walk: Walk, root: unknown, key: Key): void {
 
 export function parcelOf(walk: Walk): Parcel {
   const { requires, tape, ledger, trail } = walk;
-  const { usesEnvironment, locators, remotes, changed } = requires;
-  return { usesEnvironment, locators, remotes, changed, tape, movable: walk.takeBuffers(), ledger, trail };
+  const { usesEnvironment, locators, remotes, changed, storages, packages } = requires;
+  const movable = walk.takeBuffers();
+  return { usesEnvironment, locators, remotes, changed, storages, packages, tape, movable, ledger, trail };
 }
 
 /** Takes a snapshot of `roots` and of all that they can reach. `nameOf` names a root in error messages. */
 export function pack(roots: readonly unknown[], nameOf: (index: number) => Key, options: PackOptions): Parcel {
   return (
-    packPrimitives(roots, options.known) ??
+    (options.carried?.storages ? undefined : packPrimitives(roots, options.known)) ??
     inOneMoment(() => {
       const begin = (walk: Walk): void => roots.forEach((root, index) => writeRoot(walk, root, nameOf(index)));
       return parcelOf(walkFrom(begin, options));
@@ -81,7 +84,7 @@ export function packSupply(supply: () => unknown[], options: PackOptions): Tape 
   try {
     const values = supply();
     values.forEach(withdrawReference);
-    return pack(values, () => ({ variable: 'package' }), options).tape;
+    return pack(values, () => ({ variable: 'package' }), { ...options, packageState: 'none' }).tape;
   } catch {
     return [];
   }

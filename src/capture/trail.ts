@@ -59,6 +59,26 @@ export class Trail {
     return id;
   }
 
+  /** The values on the way to `id`, itself included. */
+  wayTo(id: number): number[] {
+    const way: number[] = [];
+    for (; id !== NO_HOLDER; id = this.#holders[id]!) way.push(id);
+    return way;
+  }
+
+  /** What was written through each value that starts a trail, of those from `firstId` on. */
+  costsByRoot(firstId: number): Map<number, number> {
+    const roots: number[] = [];
+    const costs = new Map<number, number>();
+    for (let id = firstId; id < this.#holders.length; id++) {
+      const root = roots[this.#holders[id]! - firstId] ?? id;
+      const cost = (this.#places?.has(id) ? Cost.Function : Cost.Object) + (this.#costs?.get(id) ?? 0);
+      roots.push(root);
+      costs.set(root, (costs.get(root) ?? 0) + cost);
+    }
+    return costs;
+  }
+
   /** About how much work the walk was, in entries of a tape. */
   get cost(): number {
     const lists = [...(this.#costs?.values() ?? [])].reduce((sum, cost) => sum + cost, 0);
@@ -68,7 +88,7 @@ export class Trail {
   /** The value, as deep as can be, through which most of the work came. */
   costliest(): number {
     const costs = Float64Array.from(this.#holders, (_, id) => (this.#places?.has(id) ? Cost.Function : Cost.Object));
-    for (const [id, cost] of this.#costs ?? []) costs[id]! += cost;
+    for (const [id, cost] of this.#costs ?? []) if (id !== NO_HOLDER) costs[id]! += cost;
     let total = 0;
     // A holder always has a lower id than what it holds.
     for (let id = costs.length - 1; id >= 0; id--) {

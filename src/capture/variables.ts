@@ -8,8 +8,10 @@ import type { Variable } from '../closures/variable.ts';
 import { UNINITIALISED } from '../inspect/internals.ts';
 import { fileOrHere, importMetaFor, viteImporterFor } from '../inspect/modules.ts';
 import { locatorFor } from '../packages/locators.ts';
+import { loadedPackage } from '../packages/owners.ts';
 import { findLoadedSharer } from '../packages/variables.ts';
 import { Op } from '../pipe/tape.ts';
+import { knownStateOf } from '../survey/surveys.ts';
 import type { FreeName } from '../syntax/analyse.ts';
 import { NOTHING, type Use } from '../syntax/use.ts';
 import { copyWholePackage } from './reference-writer.ts';
@@ -90,7 +92,8 @@ export class Variables {
     const binding: Binding = { closure, id, variable, value, assigned, isAssignable: assigned || variable.hasChanged };
     bindings.push(binding);
     binding.cell = this.#findPackageCell(closure, variable);
-    if (!binding.cell && !variable.isConstant) this.cells.add(binding);
+    if (binding.cell) return;
+    if (!variable.isConstant) this.cells.add(binding);
     writer.recorder?.variable(id, variable, (later, laterId) => reassign(later, laterId, binding, use));
     if (isObject(value) || typeof value === 'symbol') writer.write(value, { variable: name }, use);
   }
@@ -120,7 +123,10 @@ export class Variables {
   #findPackageCell(closure: Closure, variable: Variable): object | undefined {
     const writer = this.#writer;
     if (writer.options.purpose !== 'call') return undefined;
-    const sharer = findLoadedSharer(closure, variable, writer.copiedPackages);
+    const owner = variable.isConstant ? undefined : loadedPackage(closure.site, writer.copiedPackages);
+    if (!owner) return undefined;
+    const state = knownStateOf(owner, closure.site.script);
+    const sharer = findLoadedSharer(state ?? owner, closure, variable, writer.copiedPackages);
     if (sharer === 'unknown') copyWholePackage(writer, closure.site);
     if (typeof sharer === 'string') return undefined;
     const { name, value } = variable;
@@ -128,7 +134,9 @@ export class Variables {
     if (!this.#packageCells.has(key)) {
       this.#packageCells.set(key, {});
       const { source, syntax } = siteOf(sharer)!;
-      const parts = [sharer, name, value, opensDirectly(syntax!, name) ? source : undefined];
+      const parts: unknown[] = [sharer, name, opensDirectly(syntax!, name) ? source : undefined];
+      // A survey's variables cross with the rest of the package's state.
+      if (!state) parts.push(value);
       writer.make(this.#packageCells.get(key), { variable: name }, 'packageCell', parts);
     }
     return this.#packageCells.get(key);

@@ -1,24 +1,29 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { origins } from '../base/made.ts';
+import type { Script } from '../inspect/scripts.ts';
 import { locatorFor } from '../packages/locators.ts';
 import { searchLoadedPackages, searchOwners } from '../packages/owners.ts';
 import type { Package } from '../packages/packages.ts';
-import { referencesVersion } from '../packages/references.ts';
+import { referencesVersion, type PackageIndex } from '../packages/references.ts';
 import { Ledger } from '../pipe/ledger.ts';
 import { refusalError } from '../pipe/stand-in.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
+import { PackageState } from '../survey/package-state.ts';
+import { stateOf } from '../survey/surveys.ts';
 import { WHOLE, type Use } from '../syntax/use.ts';
 import { Buffers } from './buffers.ts';
 import { writeFunction } from './functions.ts';
 import { Globals } from './globals.ts';
 import { checkSize, MOST_NESTING } from './limits.ts';
 import { writeObject } from './objects.ts';
+import { PackageStates } from './package-states.ts';
 import { Partials } from './partials.ts';
 import { fillObject } from './properties.ts';
-import { notePackage, writeReference } from './reference-writer.ts';
+import { writeReference } from './reference-writer.ts';
 import { Shapes } from './shapes.ts';
 import { writeSpecial } from './specials.ts';
+import { Stores } from './stores.ts';
 import { isUniversal, writeSymbol } from './symbols.ts';
 import { NO_HOLDER, Trail, type Key } from './trail.ts';
 import { Urls } from './urls.ts';
@@ -34,8 +39,10 @@ const NOTABLE_COST = 64;
 interface Parts {
   buffers?: Buffers;
   globals?: Globals;
+  packageStates?: PackageStates;
   partials?: Partials;
   shapes?: Shapes;
+  stores?: Stores;
   urls?: Urls;
   variables?: Variables;
   weakEntries?: WeakEntries;
@@ -63,7 +70,7 @@ export class Walk implements Writer {
   #done = 0;
   #anchored: Set<unknown> | undefined;
   #longStrings: Map<number, number> | undefined;
-  #met: Set<object> | undefined;
+  #lastMet: PackageIndex | undefined;
   /** The values that crossed as the way to load them, and those that the other side keeps. */
   #notCopied: Map<unknown, 'loaded' | 'kept'> | undefined;
   #checkedAt: [version: number, copiedPackages: number];
@@ -80,6 +87,8 @@ export class Walk implements Writer {
       locators: undefined,
       remotes: kept?.remotes && new Map(kept.remotes),
       changed: undefined,
+      storages: undefined,
+      packages: undefined,
     };
   }
 
@@ -89,6 +98,14 @@ export class Walk implements Writer {
 
   get globals(): Globals {
     return (this.#parts.globals ??= new Globals(this));
+  }
+
+  get packageStates(): PackageStates {
+    return (this.#parts.packageStates ??= new PackageStates(this));
+  }
+
+  get stores(): Stores {
+    return (this.#parts.stores ??= new Stores(this));
   }
 
   get partials(): Partials {
@@ -178,14 +195,17 @@ export class Walk implements Writer {
     });
   }
 
-  meet(subject: object): boolean {
-    if ((this.#met ??= new Set()).has(subject)) return false;
-    this.#met.add(subject);
-    return true;
+  survey(owner: Package, script: Script | undefined): PackageIndex | undefined {
+    if (this.options.purpose !== 'call') return undefined;
+    const mayRepeat = !this.packageStates.hasBegun;
+    return stateOf(owner, script, { mayLoadAddons: this.options.sharesMemory, mayRepeat, checkTime: () => this.checkTime() });
   }
 
-  met(owner: Package): void {
-    if (this.meet(owner)) notePackage(this, owner);
+  met(index: PackageIndex): void {
+    if (index === this.#lastMet) return;
+    this.#lastMet = index;
+    for (const collection of index.weak) this.weakEntries.follow(collection);
+    if (index instanceof PackageState && this.options.packageState !== 'none') this.packageStates.involve(index);
   }
 
   checkTime(): void {
@@ -208,19 +228,22 @@ export class Walk implements Writer {
 
   /** Writes all that has been put off. */
   finish(): void {
-    const { kept } = this.options;
+    const { kept, carried, purpose } = this.options;
     const parts = this.#parts;
     for (const collection of this.ledger.weak) this.weakEntries.follow(collection);
     if (kept) {
       this.globals.repeat(kept.globals);
       for (const collection of kept.weakEntries.followed) this.weakEntries.follow(collection);
     }
+    for (const storage of (kept?.requires ?? carried)?.storages ?? []) this.stores.follow(storage);
+    if (purpose === 'call') this.packageStates.begin();
     do this.#runTasks();
-    while (parts.weakEntries?.write());
+    while (parts.weakEntries?.write() || parts.packageStates?.write());
     parts.partials?.finish();
     parts.variables?.finish();
     this.#runTasks();
     parts.weakEntries?.finish();
+    parts.packageStates?.finish();
     parts.urls?.finish();
     parts.buffers?.checkOverlaps();
     this.#tasks = [];
@@ -236,6 +259,7 @@ export class Walk implements Writer {
    * is first searched; and a package that was to be loaded may turn out to need copying.
    */
   isOutdated(copiedPackages = this.copiedPackages): boolean {
+    if (this.#parts.packageStates?.isOutdated) return true;
     if (this.#checkedAt[0] === referencesVersion() && this.#checkedAt[1] === copiedPackages.size) return false;
     const isOutdated = this.values.some((value) => {
       const way = this.#notCopied?.get(value);

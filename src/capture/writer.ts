@@ -1,4 +1,5 @@
 // What the code for each kind of value may ask of the walk that calls it.
+import type { AsyncLocalStorage } from 'node:async_hooks';
 import type { Variable } from '../closures/variable.ts';
 import type { Countdown } from '../deadline/countdown.ts';
 import type { Search } from '../packages/owners.ts';
@@ -7,8 +8,10 @@ import type { Tape } from '../pipe/tape.ts';
 import type { Use } from '../syntax/use.ts';
 import type { Buffers } from './buffers.ts';
 import type { Globals } from './globals.ts';
+import type { Carried, PackageStates } from './package-states.ts';
 import type { Partials } from './partials.ts';
 import type { Shapes } from './shapes.ts';
+import type { Stores } from './stores.ts';
 import type { Key, Purpose, Trail } from './trail.ts';
 import type { Urls } from './urls.ts';
 import type { Variables } from './variables.ts';
@@ -43,6 +46,10 @@ export interface PackOptions {
   known?: Ledger | undefined;
   /** An earlier walk, all of whose values the other side keeps. */
   kept?: Writer | undefined;
+  /** What a `timeLimited` function's own tape has carried, for the tape of its arguments. */
+  carried?: Requirements | undefined;
+  /** Unless this is set, each package that the tape reaches has its state carried. */
+  packageState?: 'none' | 'of those that made its objects' | undefined;
 }
 
 /** What a tape needs of the other side, beyond its values. */
@@ -54,6 +61,8 @@ export interface Requirements {
   remotes: Map<number, object> | undefined;
   /** A captured object that the block evidently changes. */
   changed: string | undefined;
+  storages: Set<AsyncLocalStorage<unknown>> | undefined;
+  packages: Carried | undefined;
 }
 
 /** The tape, and the table of the values on it. */
@@ -94,11 +103,11 @@ export interface Writer extends TapeWriter, Search {
   readonly copiedPackages: Set<string>;
   readonly buffers: Buffers;
   readonly globals: Globals;
+  readonly packageStates: PackageStates;
   readonly partials: Partials;
   readonly shapes: Shapes;
+  readonly stores: Stores;
   readonly urls: Urls;
   readonly variables: Variables;
   readonly weakEntries: WeakEntries;
-  /** For work that is done once for each package or prototype. Returns whether this one is new to the walk. */
-  meet(subject: object): boolean;
 }

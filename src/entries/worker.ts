@@ -1,6 +1,7 @@
 // The top of the worker's script.
 import { serveOutlines } from '../closures/outline-thread.ts';
 import { setWorkerDepth, type Boot } from '../pipe/boot.ts';
+import { serveSurvey } from '../survey/surveyor.ts';
 import { ProcessChannel } from '../worker/process-channel.ts';
 import { removeScriptGlobals } from '../worker/surroundings.ts';
 import { ThreadChannel } from '../worker/thread-channel.ts';
@@ -17,5 +18,6 @@ export function boot(options: Boot): unknown {
   if (options.role === 'borrowed') return new Promise<void>((resolve) => new ThreadChannel(options.plug, resolve));
   setWorkerDepth(options.depth);
   removeScriptGlobals();
+  if (options.role === 'surveyor') return serveSurvey(options);
   return options.role === 'process' ? new ProcessChannel(options.memoryMb) : new ThreadChannel(options.plug);
 }

@@ -1,5 +1,6 @@
 // What V8 knows about a value and the language does not tell.
 import type { Debugger, Runtime } from 'node:inspector';
+import { types } from 'node:util';
 import { countRead, idOf, post, releaseObjects, valuesOf } from './session.ts';
 
 export interface ScopeSnapshot {
@@ -71,6 +72,11 @@ export function readSlots(value: object, names: string[]): unknown[] | undefined
   const properties = propertiesOf(value);
   const slots = names.map((name) => slot(properties, name));
   return slots[0] && valuesOf(slots.map((remote) => remote ?? { type: 'undefined' }));
+}
+
+/** A proxy's target, or a bound function's receiver. */
+export function readInner(value: object): unknown {
+  return readSlots(value, [types.isProxy(value) ? '[[Target]]' : '[[BoundThis]]'])?.[0];
 }
 
 /** Private fields, those of base classes first. A name comes once for each class that declares it. */

@@ -25,9 +25,13 @@ export function hostRequire(): NodeJS.Require {
   return own?.cache ? own : nodeModule().createRequire(process.execPath);
 }
 
+/** A thread may hold more than one copy of hardstop. */
+const COPY = Math.random().toString(36).slice(2);
+let evaluated = 0;
+
 /** Evaluates an ES module that stands beside `file`. It goes round the hooks that tools put on `require`. */
 function evaluateBeside(file: string, source: string): Record<string, unknown> {
-  const name = join(dirname(file), `${basename(file)} [in a block ${Math.random().toString(36).slice(2)}].mjs`);
+  const name = join(dirname(file), `${basename(file)} [in a block ${COPY}${++evaluated}].mjs`);
   const made = new (nodeModule().Module)(name) as unknown as CompilableModule;
   made._compile(source, name, 'module');
   return made.exports;
@@ -43,8 +47,9 @@ export function importSync(url: string): object {
   return namespaces.get(url)!;
 }
 
-/** Makes `importSync` quick for all of `urls`, at the price of one. */
-export function importTogether(urls: string[]): void {
+/** Makes `importSync` quick for `all` these URLs, at the price of one. */
+export function importTogether(all: string[]): void {
+  const urls = all.filter((url) => !namespaces.has(url));
   if (urls.length < 2) return;
   try {
     const source = urls.map((url, index) => `export * as m${index} from ${JSON.stringify(url)};`).join('');

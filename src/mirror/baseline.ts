@@ -73,6 +73,7 @@ export class Baseline {
     } catch (error) {
       if (!(error instanceof NotKeepable || error instanceof CaptureError)) throw error;
       const id = error instanceof NotKeepable ? error.id : (walk?.holder ?? NO_HOLDER);
+      if (walk!.packageStates.blame(id)) return undefined;
       const culprit = rootsById.get(walk!.trail.rootOf(id));
       for (const history of culprit ? [culprit] : rootsById.values()) history.strike();
       return undefined;

@@ -17,7 +17,7 @@ import { Slots } from './slots.ts';
 type Restore = () => boolean;
 
 /** What these give is the worker's own, or a package's. */
-const LOADING_MAKERS = new Set(['reference', 'require', 'builtinNamespace', 'packageCell']);
+const LOADING_MAKERS = new Set(['reference', 'require', 'builtinNamespace', 'packageCell', 'storage']);
 
 function cellRestorer(cell: Cell): Restore {
   const value = readCell(cell);
@@ -96,12 +96,13 @@ export class KeptCopy implements Observer {
     }
   }
 
-  made(value: unknown, maker: string, [first]: unknown[]): void {
+  made(value: unknown, maker: string, parts: unknown[]): void {
+    const [first] = parts;
     const kind = maker === 'kind' || maker === 'url' ? kinds[first as string] : undefined;
     const isOfLoadedClass = (maker === 'prototypeOf' || maker === 'member') && this.#loaded.has(first);
     if (LOADING_MAKERS.has(maker) || isOfLoadedClass || kind?.isShared) this.#loaded.add(value);
     if (kind?.hidesState) this.#hidingState.add(value);
-    if (maker === 'packageCell') this.#packageCells.push(cellRestorer(value as Cell));
+    if (maker === 'packageCell' && parts.length > 3) this.#packageCells.push(cellRestorer(value as Cell));
     if (kind?.canChange ?? kind?.reset) this.#pending.push(() => kindRestorer(value as object, first as string));
   }
 

@@ -63,7 +63,7 @@ function chooseBaseline(roots: Root[], call: number, options: PackOptions): Retu
 
   const changes = baseline.record.findChanges();
   const fatal = changes.find(({ rewrite }) => !rewrite);
-  const isStale = changes.length > 0 && (own.some(isDue) || now() > baseline.madeAt + STALE_MS);
+  const isStale = own.some(isDue) || (changes.length > 0 && now() > baseline.madeAt + STALE_MS);
   if (!fatal && !isStale && !baseline.walk.isOutdated()) return { baseline, changes };
   baseline.discard(fatal?.id);
   return makeBaseline(own, options);
@@ -98,8 +98,9 @@ export function packBlock(block: object, options: PackOptions): PackedBlock {
 
     const { baseline, changes } = chosen;
     baseline.use();
+    const hasChanged = changes.length > 0 || Boolean(walk.requires.packages?.versions.size);
     for (const { history } of roots) {
-      if (changes.length > 0 || !baseline.roots.includes(history)) history.debt += walk.tape.length;
+      if (hasChanged || !baseline.roots.includes(history)) history.debt += walk.tape.length;
     }
     return { parcel: parcelOf(walk), baseline: baseline.tape };
   });

@@ -13,6 +13,7 @@ import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { packageOfScript } from '../packages/packages.ts';
 import { referenceTo } from '../packages/references.ts';
+import { builtinState } from '../survey/builtin-state.ts';
 import { receiverUse } from '../syntax/analyse.ts';
 import { newUse, WHOLE, type Use } from '../syntax/use.ts';
 import type { BaselineRef } from './baseline.ts';
@@ -25,6 +26,9 @@ const MOST_STRIKES = 12;
 
 /** A function that is itself the block is checked as such, so it has a history of its own for that. */
 const AS_BLOCK: Use = { ...newUse(), whole: true };
+
+/** Additions to built-ins go in any baseline. This is a root for a call that would have none. */
+const FOR_ADDITIONS = Object.freeze({});
 
 /** What calls have done with one value, as far as one use of it reaches. It holds none of the application's objects. */
 export class History {
@@ -137,6 +141,7 @@ export function findRoots(block: object, call: number): Root[] {
     trail.add(holder, key);
   };
   visit(block, AS_BLOCK, undefined);
+  if (builtinState().changedHolders().size > 0) visit(FOR_ADDITIONS, WHOLE, undefined, true);
   for (const [index, [value, use, isLasting]] of queue.entries()) {
     const history = historyOf(value, use);
     const previousCall = history.lastCall;

@@ -1,10 +1,11 @@
 import { ownNames } from '../base/made.ts';
 import { isObject } from '../base/checks.ts';
-import { ownValue } from '../base/objects.ts';
+import { ownValue, type OwnKey } from '../base/objects.ts';
 import { nodeModule } from '../inspect/modules.ts';
-import { mainGlobal } from '../inspect/session.ts';
+import { BOX, mainGlobal } from '../inspect/session.ts';
 import { intrinsics } from '../pipe/tape.ts';
 import { isStandardGlobalName } from '../syntax/globals.ts';
+import { isAddition } from './additions.ts';
 import { addReference, explore, rootReference, stepFrom, type Find, type Reference } from './references.ts';
 
 /** Other standard globals are not enumerable, so one that is has been put there by the application. */
@@ -24,6 +25,20 @@ export function isAddedGlobal(name: string): boolean {
   if (!isStandardGlobalName(name)) return true;
   // A test runner copies Node's globals into its own realm, where some turn enumerable.
   return descriptor.enumerable! && 'value' in descriptor && (realms![1] === globalThis || !(name in realms![1]!));
+}
+
+let added: { count: number; keys: OwnKey[] } = { count: -1, keys: [] };
+
+/** Gives the same list for as long as the global object has as many keys. */
+export function addedGlobals(): OwnKey[] {
+  const names = Object.getOwnPropertyNames(globalThis);
+  const symbols = Object.getOwnPropertySymbols(globalThis);
+  if (added.count !== names.length + symbols.length) {
+    const isApplications = (symbol: symbol): boolean => !/^(hardstop|undici|nodejs)\./.test(Symbol.keyFor(symbol) ?? 'nodejs.');
+    const keys = [...names.filter((name) => isAddedGlobal(name) && name !== BOX), ...symbols.filter(isApplications)];
+    added = { count: names.length + symbols.length, keys };
+  }
+  return added.keys;
 }
 
 let realms: object[] | undefined;
@@ -85,6 +100,7 @@ export function indexBuiltins(): boolean {
     follows({ value, depth, reference }, key, descriptor) {
       // Underscores and `mainModule` lead to the application's own objects, and the getters of `process` open handles.
       if ((key.startsWith('_') && typeof descriptor.value !== 'function') || key === 'mainModule') return false;
+      if (depth <= 1 && isAddition(value as object, key)) return false;
       const isModule = depth === 0 && reference.step === undefined && value !== process;
       return 'value' in descriptor || (isModule && descriptor.enumerable!);
     },

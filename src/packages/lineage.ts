@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { constructorOf, ownValue } from '../base/objects.ts';
+import { readPrivateFields } from '../inspect/internals.ts';
 import { inspectorRefusal, mainGlobal } from '../inspect/session.ts';
 import { kinds, STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { analyse, isNativeSource, sourceOf } from '../syntax/analyse.ts';
@@ -92,4 +93,19 @@ export function lineageOf(prototype: object | null): Lineage {
   lineage ??= ROOT;
   for (const link of unknown.reverse()) lineages.set(link, (lineage = describe(link, lineage)));
   return lineage;
+}
+
+/** The private fields of an instance, or the static ones of a class, each with the class that declares it. */
+export function privateFieldsOf(value: object): { name: string; value: unknown; type: object }[] {
+  const source = typeof value === 'function' ? sourceOf(value) : '';
+  const isClass = source.startsWith('class') && /\bstatic\s*#/.test(source);
+  const declared = isClass
+    ? (analyse(source)?.class?.staticPrivateFields ?? []).map((name) => ({ name, type: value }))
+    : lineageOf(Object.getPrototypeOf(value) as object | null).branded.flatMap(({ type, syntax }) =>
+        syntax.privateFields.map((name) => ({ name, type })),
+      );
+  return (declared.length > 0 ? readPrivateFields(value) : []).flatMap(([name, field]) => {
+    const index = declared.findIndex((each) => each.name === name);
+    return index < 0 ? [] : { ...declared.splice(index, 1)[0]!, value: field };
+  });
 }

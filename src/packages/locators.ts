@@ -10,7 +10,7 @@ import { locatorOf, referenceTo, type Reference } from './references.ts';
 
 /** A variable that the package assigns to may hold something else on the other side. */
 function passesChangingVariable({ from, step, place }: Reference): boolean {
-  if (typeof step === 'object' && step && place) {
+  if (typeof step === 'object' && step && 'variable' in step && place) {
     const text = ScriptText.of(place.script);
     if (text.isAssignedLater(step.variable, text.startOf(place))) return true;
   }
@@ -32,7 +32,7 @@ function locate(value: object | symbol, reference: Reference): string | null {
   const locator = locatorOf(reference);
   // Whatever stands in a standard global's place, such as a test runner's console, means the worker's own.
   const isFixed = locator.from === 'own' || (locator.from === 'global' && locator.steps.length <= 1);
-  const isSound = isFixed || !(belongsToApplication(value) || passesChangingVariable(reference));
+  const isSound = isFixed || reference.index !== undefined || !(belongsToApplication(value) || passesChangingVariable(reference));
   return isSound ? JSON.stringify(locator) : null;
 }
 

@@ -5,20 +5,24 @@ import { constructorOf, isModuleLike } from '../base/objects.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 import { readSlots } from '../inspect/internals.ts';
 import { loadedFiles } from '../inspect/modules.ts';
+import type { Script } from '../inspect/scripts.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { indexBuiltins } from './builtins.ts';
 import { isCopyable, lineageOf } from './lineage.ts';
 import { locatorFor } from './locators.ts';
 import { indexAddons, packageOf, packageOfScript, type Package } from './packages.ts';
+import type { PackageIndex } from './references.ts';
 
 export interface Search {
   /** The folders of packages whose code is copied as the application's is. */
   readonly copiedPackages: ReadonlySet<string>;
   /** Throws if there is no more time. */
   checkTime(): void;
+  /** Has the package surveyed, where that is the way to its values. Gives `undefined` if it is to be searched instead. */
+  survey(owner: Package, script: Script | undefined): PackageIndex | undefined;
   /** Hears of each package that made something which is about to be copied. */
-  met(owner: Package): void;
+  met(index: PackageIndex): void;
 }
 
 /** The package that `site` belongs to, unless its code is being copied like the application's. */
@@ -31,6 +35,8 @@ export function loadedPackage(site: Site, copied: ReadonlySet<string>): Package 
 function searchPackage(search: Search, value: object | symbol, owner: Package | undefined, site?: Site): void {
   const isFound = (): boolean => locatorFor(value, search.copiedPackages) !== undefined;
   if (!owner) return;
+  const surveyed = search.survey(owner, site?.script);
+  if (surveyed) return isFound() ? undefined : search.met(surveyed);
   if (!owner.isSearched(site?.script)) {
     if (learn(() => owner.indexExports(site?.script)) && isFound()) return;
     if (learn(() => owner.indexScopes(() => search.checkTime())) && isFound()) return;

@@ -14,15 +14,13 @@ import {
   addReference,
   explore,
   rootReference,
-  locatorOf,
   referenceTo,
   rootOf,
   stepFrom,
   type Find,
+  type PackageIndex,
   type Reference,
 } from './references.ts';
-
-const MOST_SETTINGS = 32;
 
 const packages = new Map<string, Package>();
 
@@ -70,14 +68,13 @@ export function indexAddons(): boolean {
     .includes(true);
 }
 
-export class Package {
+/** What a search of this side's own, used package finds. Results cross by it, and so does a package that cannot be surveyed. */
+export class Package implements PackageIndex {
   readonly folder: string;
-  /** Its weak collections, which may hold the private state of objects that it made. */
   readonly weak: object[] = [];
-  /** Small plain objects that it exports, where it may keep settings that it fills in when it makes its first object. */
-  readonly settings: object[] = [];
-  /** Its functions that cross by reference. */
   readonly functions: object[] = [];
+  /** Its maps, where it may keep the objects that it interns. */
+  readonly maps: Map<unknown, unknown>[] = [];
   readonly #indexed = new Set<number>();
   /** For each script, the names that its referenced functions can see. */
   readonly #visible = new Map<number, Set<string>>();
@@ -92,6 +89,18 @@ export class Package {
     this.folder = folder;
   }
 
+  /** Its loaded scripts, and those of them that can be loaded in one step, in the order in which they were. */
+  listModules(): { scripts: Script[]; modules: Pick<Locator, 'from' | 'module'>[] } {
+    const scripts = this.#listScripts();
+    const loadable = new Map(scripts.filter((each) => exportsOf(each) !== undefined).map((each) => [each.name, each]));
+    return { scripts, modules: [...loadable.values()].map(nameOfModule) };
+  }
+
+  /** Copies of its functions are compiled under its files' names too. */
+  isModule(script: Script): boolean {
+    return script.startLine === 0 && script.startColumn === 0 && exportsOf(script) !== undefined;
+  }
+
   isSearched(script: Script | undefined): boolean {
     return this.#covers(script) && this.#read === this.functions.length;
   }
@@ -100,18 +109,12 @@ export class Package {
   indexExports(script?: Script): boolean {
     if (this.#covers(script)) return false;
     const finds: Find[] = [];
-    const asUrl = pathToFileURL(this.folder).pathname;
-    const scripts = scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/'))).filter(
-      (each) => !this.#indexed.has(each.id) && packageOfScript(each) === this,
-    );
-    importTogether(scripts.filter(({ isModule }) => isModule).map(({ name }) => name));
+    const scripts = this.#listScripts().filter((each) => !this.#indexed.has(each.id));
     for (const each of scripts) {
       this.#indexed.add(each.id);
       const value = exportsOf(each);
       if (value === undefined) continue;
-      const root = each.isModule
-        ? ({ from: 'import', module: each.name } as const)
-        : ({ from: 'require', module: each.file } as const);
+      const root = nameOfModule(each);
       finds.push({ value, reference: rootReference({ ...root, entry: this.#entry }, this.folder), depth: 0 });
       this.#entry ??= { ...root, steps: [] };
     }
@@ -147,9 +150,16 @@ export class Package {
     return true;
   }
 
-  /** Whether a function that crosses by reference may see a variable of this name too. */
   shares(script: Script, name: string): boolean {
     return this.#visible.get(script.id)?.has(name) ?? false;
+  }
+
+  #listScripts(): Script[] {
+    const asUrl = pathToFileURL(this.folder).pathname;
+    const matching = scriptsMatching(asUrl.slice(asUrl.lastIndexOf('/node_modules/')));
+    const scripts = matching.filter((each) => packageOfScript(each) === this);
+    importTogether(scripts.filter(({ isModule }) => isModule).map(({ name }) => name));
+    return scripts;
   }
 
   #covers(script: Script | undefined): boolean {
@@ -192,7 +202,7 @@ export class Package {
       onNew: (value) => {
         if (typeof value === 'function' && !types.isProxy(value)) this.functions.push(value);
         else if (types.isWeakMap(value) || types.isWeakSet(value)) this.weak.push(value);
-        else if (this.settings.length < MOST_SETTINGS && mayHoldSettings(value)) this.settings.push(value);
+        else if (types.isMap(value)) this.maps.push(value);
       },
     });
   }
@@ -206,13 +216,8 @@ function firstFunctionsOf(exports: unknown): object[] {
   return [exports, ...members].filter((value) => typeof value === 'function').slice(0, 2);
 }
 
-function mayHoldSettings(value: unknown): value is object {
-  if (typeof value !== 'object' || !value || types.isProxy(value) || isModuleLike(value)) return false;
-  const { steps } = locatorOf(referenceTo(value)!);
-  const isNamedExport = steps.length === 1 && typeof steps[0] === 'string' && steps[0] !== 'default';
-  const isPlain = Object.getPrototypeOf(value) === Object.prototype && Object.isExtensible(value);
-  return isNamedExport && isPlain && Object.keys(value).length <= MOST_SETTINGS;
-}
+const nameOfModule = ({ isModule, name, file }: Script): Pick<Locator, 'from' | 'module'> =>
+  isModule ? { from: 'import', module: name } : { from: 'require', module: file };
 
 function exportsOf(script: Script): unknown {
   if (!script.isModule) return hostRequire().cache[script.file]?.exports;

@@ -2,8 +2,18 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
 import { isModuleLike } from '../base/objects.ts';
-import type { Locator } from '../pipe/tape.ts';
+import type { Locator, Step } from '../pipe/tape.ts';
 import type { Script } from '../inspect/scripts.ts';
+
+/** What a survey or a search has found of a package. */
+export interface PackageIndex {
+  /** Its functions that cross by reference. */
+  readonly functions: object[];
+  /** Its weak collections, which may hold the private state of objects that it made. */
+  readonly weak: object[];
+  /** Whether one of those functions may see a changing variable of this name. */
+  shares(script: Script, name: string): boolean;
+}
 
 export interface Reference {
   /** The package's folder, unless it is Node's or hardstop's. */
@@ -11,9 +21,13 @@ export interface Reference {
   /** The lower, the surer the way: see `Rank`. */
   rank: number;
   from: Reference | Omit<Locator, 'steps'>;
-  step: Locator['steps'][number] | undefined;
+  step: Step | undefined;
   /** For a step to a variable, where the function that captured it stands. */
   place?: { script: Script; location: import('node:inspector').Debugger.Location; source: string };
+  /** The survey that found it in a fresh load. */
+  index?: PackageIndex;
+  /** Plain data that the application may have put there, and that comes back from a block as a copy. */
+  isData?: boolean;
   /** Worked out on first use. `null`: the other side would not find the same thing there. */
   locator?: string | null;
 }
@@ -61,7 +75,7 @@ export const rootReference = (from: Omit<Locator, 'steps'>, owner?: string): Ref
   step: undefined,
 });
 
-export const stepFrom = (from: Reference, step: Locator['steps'][number]): Reference => ({
+export const stepFrom = (from: Reference, step: Step): Reference => ({
   owner: from.owner,
   rank: step !== null && typeof step === 'object' ? Math.max(Rank.Variable, from.rank) : from.rank,
   from,

@@ -6,19 +6,18 @@ import { siteOf } from '../closures/sites.ts';
 import type { Variable } from '../closures/variable.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import { locatorFor } from './locators.ts';
-import { loadedPackage } from './owners.ts';
-import type { Package } from './packages.ts';
-import { referenceTo } from './references.ts';
+import { Package } from './packages.ts';
+import { referenceTo, type PackageIndex } from './references.ts';
 
 /** A loaded function that names the variable. `'unknown'`: there may be one, but the variable cannot be opened through it. */
 type Sharer = object | 'none' | 'unknown';
 
-const namers = new WeakMap<Package, Map<string, object[]>>();
+const namers = new WeakMap<PackageIndex, Map<string, object[]>>();
 const sharers = new WeakMap<Variable, Sharer>();
 
 const surestFirst = (one: object, other: object): number => referenceTo(one)!.rank - referenceTo(other)!.rank;
 
-function functionsNaming(owner: Package, scriptId: number, name: string): object[] {
+function functionsNaming(owner: PackageIndex, scriptId: number, name: string): object[] {
   const names = (fn: object): boolean => {
     const site = sourceOf(fn).includes(name) ? siteOf(fn) : undefined;
     return site?.script.id === scriptId && (site.syntax?.free.some((free) => free.name === name) ?? false);
@@ -29,7 +28,7 @@ function functionsNaming(owner: Package, scriptId: number, name: string): object
   return known.get(key)!;
 }
 
-function search(owner: Package, closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
+function search(owner: PackageIndex, closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
   const { name, depth, value } = variable;
   let sharer: Sharer = 'none';
   for (const fn of functionsNaming(owner, closure.site.script.id, name)) {
@@ -45,10 +44,11 @@ function search(owner: Package, closure: Closure, variable: Variable, copied: Re
 }
 
 /** `copied` are the folders of packages that are not loaded. */
-export function findLoadedSharer(closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
+export function findLoadedSharer(owner: PackageIndex, closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
   const { site } = closure;
-  const owner = variable.isConstant ? undefined : loadedPackage(site, copied);
-  if (!owner?.shares(site.script, variable.name) || !site.isAssignedLater(variable.name)) return 'none';
+  if (variable.isConstant || !owner.shares(site.script, variable.name)) return 'none';
+  // A search, unlike a survey, does not tell which variables change.
+  if (owner instanceof Package && !site.isAssignedLater(variable.name)) return 'none';
   if (!sharers.has(variable)) sharers.set(variable, search(owner, closure, variable, copied));
   const sharer = sharers.get(variable)!;
   // A function that a worker has turned out to lack is copied from then on, and so leads to nothing of the loaded package's.

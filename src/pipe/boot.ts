@@ -2,6 +2,7 @@ import type { MessagePort } from 'node:worker_threads';
 import { WORKER_SCRIPT } from '../base/stacks.ts';
 import type { ThreadPlug } from './mailbox.ts';
 import { ChildFd } from './messages.ts';
+import type { Locator } from './tape.ts';
 
 export interface WatchdogBoot {
   role: 'watchdog';
@@ -18,12 +19,25 @@ export interface OutlinerBoot {
   progress: Int32Array;
 }
 
+export interface SurveyorBoot {
+  role: 'surveyor';
+  port: MessagePort;
+  /** Becomes 1 once the answer is on the port. */
+  done: Int32Array;
+  depth: number;
+  folder: string;
+  /** Those of the package's modules that the caller has loaded, in that order. */
+  modules: Pick<Locator, 'from' | 'module'>[];
+  mayLoadAddons: boolean;
+}
+
 /** What a fresh copy of the library is to become. */
 export type Boot =
   | { role: 'thread' | 'borrowed'; plug: ThreadPlug; depth?: number }
   | { role: 'process'; memoryMb: number | undefined; depth: number }
   | WatchdogBoot
-  | OutlinerBoot;
+  | OutlinerBoot
+  | SurveyorBoot;
 
 /** On the global object, since a worker may hold more than one copy of the library. */
 const DEPTH = Symbol.for('hardstop.depth');

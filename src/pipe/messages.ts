@@ -66,13 +66,8 @@ export interface RemoteMessage {
   tape: Tape;
 }
 
-/** Something of a package's that the other side has, and this side does not: a value, or some of its members. */
-export interface Missing {
-  locator: string;
-  keys?: string[];
-}
-
-export type SupplyMessage = { type: 'missing'; wanted: Missing[] } | { type: 'supply'; tape: Tape };
+/** Values of a package that the other side has, and this side does not, by their locators. */
+export type SupplyMessage = { type: 'missing'; wanted: string[] } | { type: 'supply'; tape: Tape };
 
 export interface Output {
   type: 'output';

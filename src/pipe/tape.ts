@@ -50,14 +50,36 @@ export const attributesOf = ({ writable, enumerable, configurable }: PropertyDes
   (enumerable ? Attribute.Enumerable : 0) |
   (configurable ? Attribute.Configurable : 0);
 
+type PropertyPart = 'key' | 'value' | 'get' | 'set';
+
+/** From one value to the next. A string is a property's name, and `null` stands for the prototype. */
+export type Step =
+  | string
+  | null
+  | { name?: string; symbol?: string | undefined; part: PropertyPart }
+  /** A variable that a function has captured, `depth` scopes out or further. */
+  | { variable: string; depth?: number }
+  /** A map's value for this key. */
+  | { item: string }
+  /** By its place among a collection's keys and values, or among an object's private fields. */
+  | { entry: number }
+  | { field: number }
+  /** A bound function's receiver, or a proxy's target. */
+  | { inner: true };
+
+export function stepToProperty(key: string | symbol, part: PropertyPart): Step {
+  if (typeof key === 'symbol') return { symbol: key.description, part };
+  return part === 'value' ? key : { name: key, part };
+}
+
 /** The way to a value that each side loads for itself. It crosses as JSON. */
 export interface Locator {
-  from: 'global' | 'intrinsic' | 'own' | 'builtin' | 'require' | 'import';
+  /** A `'recipe'` is a list of modules, as JSON, that are loaded in that order. */
+  from: 'global' | 'intrinsic' | 'own' | 'builtin' | 'require' | 'import' | 'recipe';
   module: string;
   /** The package's first module, which must be loaded before any other, in case they form a cycle. */
   entry?: Locator | undefined;
-  /** A property, the prototype (`null`), or a variable that a function has captured. */
-  steps: (string | null | { variable: string })[];
+  steps: Step[];
 }
 
 /** Samples through which the prototypes that no global names can be reached. */
@@ -77,10 +99,4 @@ export interface RecipeHead {
   /** Set if the function uses `import`. */
   file?: string | undefined;
   derived?: boolean | undefined;
-}
-
-/** Whether a member of a package's object is yet to be given a value. */
-export function isUnset(holder: object, key: string): boolean {
-  const descriptor = Object.getOwnPropertyDescriptor(holder, key);
-  return !descriptor || ('value' in descriptor && (descriptor.value ?? null) === null);
 }

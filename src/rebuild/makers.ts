@@ -1,4 +1,5 @@
 // How each shell is made. The parts may be shells that are still empty, so no maker looks inside them.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { callbackify, debuglog, promisify } from 'node:util';
 import { show, type AnyFunction } from '../base/checks.ts';
 import { madeBy } from '../base/made.ts';
@@ -11,7 +12,8 @@ import { addonAdvice, refusals, standIn } from '../pipe/stand-in.ts';
 import type { Locator } from '../pipe/tape.ts';
 import { rebuildFunction, rebuilt } from './functions.ts';
 import { makeBranded } from './private-members.ts';
-import { openPackageVariable, resolveReference } from './references.ts';
+import { openPackageVariable } from './package-variables.ts';
+import { resolveReference } from './references.ts';
 import type { Unpacking } from './unpack.ts';
 
 type ViewClass = new (buffer: ArrayBuffer, offset: number, length: number) => object;
@@ -33,11 +35,12 @@ function remade(callable: boolean, maker: AnyFunction, parts: unknown[]): object
   return madeBy(maker, parts, proxy);
 }
 
-function reference({ options: { needs } }: Unpacking, locator: string, type: string): unknown {
+function reference({ options: { needs } }: Unpacking, locator: string, type: string, recipe?: string): unknown {
   let problem = 'which it does not have when it is loaded afresh';
   let advice = "Repeat what put it there (a plugin, a setting) in a pool's setup, or make it inside the block.";
   try {
-    const value = resolveReference(locator);
+    if (recipe) resolveReference(recipe, true);
+    const value = resolveReference(locator, recipe !== undefined);
     if (typeof value === type && value !== null) return value;
     if (needs) (needs.missing ??= []).push(locator);
   } catch (error) {
@@ -47,7 +50,7 @@ function reference({ options: { needs } }: Unpacking, locator: string, type: str
   const { module, steps } = JSON.parse(locator) as Locator;
   const path = [
     module || 'globalThis',
-    ...steps.map((step) => (typeof step === 'string' ? step : (step?.variable ?? '__proto__'))),
+    ...steps.map((step) => (typeof step === 'string' ? step : step ? Object.values(step)[0] : '__proto__')),
   ].join(' → ');
   const message = `the block uses a value of a package or of Node that cannot be loaded in the worker\n  ${path}, ${problem}\n${advice}`;
   return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
@@ -65,6 +68,7 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   require: (_, file: string) => nodeModule().createRequire(file),
   builtinNamespace: (_, module: string) => importSync(module),
   reference,
+  storage: () => new AsyncLocalStorage(),
   remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>
     standIn({ message, path }, callable, known),
@@ -76,8 +80,9 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
     return kind === 'URL' ? urls.get(tie) : urls.get(tie)!.searchParams;
   },
 
-  packageCell(_, sharer: object, name: string, value: unknown, easySource: string | undefined) {
-    return Object.assign((!isStandIn(sharer) && openPackageVariable(sharer, name, easySource)) || {}, { v: value });
+  packageCell(_, sharer: object, name: string, easySource: string | undefined, ...value: unknown[]) {
+    const cell = (!isStandIn(sharer) && openPackageVariable(sharer, name, easySource)) || {};
+    return value.length > 0 ? Object.assign(cell, { v: value[0] }) : cell;
   },
 
   error(_, name: string) {

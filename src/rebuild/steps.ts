@@ -1,9 +1,13 @@
 // What is done to a shell after it has been made.
+import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
+import type { SlotKind } from '../pipe/state-slots.ts';
 import { Attribute } from '../pipe/tape.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { rebuilt } from './functions.ts';
+import { carriedSlots } from './package-states.ts';
 import { brand, setPrivateFields } from './private-members.ts';
+import { resolveReference } from './references.ts';
 import type { Unpacking } from './unpack.ts';
 
 type Class = new () => object;
@@ -22,13 +26,25 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   brand: (_, [target, type]: [object, Class]) => brand(target, type),
   home: (_, [fn, prototype]: [object, object | null]) => Object.setPrototypeOf(rebuilt.get(fn)!.home, prototype),
   variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
-  expects: ({ options: { needs } }, expected: [object, string, string]) =>
-    needs && (needs.expected ??= []).push(expected),
+  store: (unpacking, entry: [AsyncLocalStorage<unknown>, unknown]) => (unpacking.stores ??= []).push(entry),
+  holder: (unpacking, [target, id, kind, means]: [object, number, SlotKind, never]) =>
+    (unpacking.state ??= new Map()).set(id, carriedSlots(target, kind, means)),
+  slot: ({ state }, [id, key, ...parts]: [number, unknown, ...unknown[]]) =>
+    state?.get(id)?.wanted.set(key, parts.length > 0 ? parts : undefined),
   assign: (_, [cell, value]: [Cell, unknown]) => (cell.v = value),
   // Only an observer has a use for it.
   watchWeak: () => undefined,
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
   global: (unpacking, [name, value]: [string | symbol, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
+
+  load(unpacking, [recipe]: [string]) {
+    unpacking.state ??= new Map();
+    try {
+      resolveReference(recipe, true);
+    } catch {
+      // Each value of the package fails where it is touched, and says why.
+    }
+  },
 
   empty(_, [target]: [object]) {
     if (Array.isArray(target)) target.length = 0;

@@ -1,9 +1,11 @@
+import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { release } from '../inspect/session.ts';
 import { Ledger } from '../pipe/ledger.ts';
 import { refusals } from '../pipe/stand-in.ts';
 import { looksLikeOp, NEW_SHAPE, Op, type Tape } from '../pipe/tape.ts';
 import { makers } from './makers.ts';
+import { restoreState, type CarriedSlots } from './package-states.ts';
 import { forgetScopes } from './references.ts';
 import { steps } from './steps.ts';
 
@@ -11,8 +13,6 @@ import { steps } from './steps.ts';
 export interface Needs {
   /** Locators that lead nowhere on this side. */
   missing?: string[];
-  /** Packages' prototypes and shared instances, and the keys that they have on the other side, as JSON. */
-  expected?: [holder: object, locator: string, keys: string][];
 }
 
 /** Hears of each value that a maker has made, and of each step that has been taken. */
@@ -66,6 +66,9 @@ export class Unpacking {
   ledger: Ledger | undefined;
   /** Globals that the code needs. Set, though perhaps empty, also if the code may add some. */
   globals: Map<string | symbol, unknown> | undefined;
+  /** The changed slots of packages and built-ins, by their holders. Set, though perhaps empty, if it reaches any package. */
+  state: Map<number, CarriedSlots> | undefined;
+  stores: [AsyncLocalStorage<unknown>, unknown][] | undefined;
 
   readonly #tape: Tape;
   #at = 0;
@@ -79,6 +82,7 @@ export class Unpacking {
     try {
       while (this.#at < tape.length) this.#record();
     } finally {
+      restoreState();
       release();
       forgetScopes();
     }

@@ -121,6 +121,7 @@ export class Payload {
   /** The hot path, which takes less time than a look at the clock. */
   #ofPrimitives(sharesMemory: boolean): Snapshot | undefined {
     const program = this.program?.packed(sharesMemory);
+    if (program?.parcel.storages) return undefined;
     const parcel = program && packPrimitives(this.#receiverAndArguments, program.parcel.ledger);
     return parcel && { parcel, program, baseline: undefined, environment: program.environment };
   }
@@ -149,6 +150,7 @@ export class Payload {
     }
     const program = this.program.pack(options);
     options.known = program.parcel.ledger;
+    options.carried = program.parcel;
     const parcel = pack(this.#receiverAndArguments, nameArgument, options);
     return { parcel, program, baseline: undefined, environment: program.environment };
   }

@@ -33,3 +33,28 @@ export function seemsAssigned(name: string, source: string, patterns: string): b
   const otherWrite = String.raw`(?<=(?:\+\+|--)\s*${literal})|(?<=\bfor\s*\(\s*${literal})\s+(?:in|of)\b`;
   return new RegExp(word).test(patterns) || new RegExp(`${word}(?:${assignment}|${otherWrite})`).test(source);
 }
+
+const NAME_BEFORE_ASSIGNMENT = new RegExp(String.raw`(?<![\w$#.]|\b(?:const|let|var)\s+)[\w$]+(?=${ASSIGNMENT})`, 'g');
+const OTHER_WRITES = /(?<=(?:\+\+|--)\s*)[\w$]+|(?<=\bfor\s*\(\s*)[\w$]+(?=\s+(?:in|of)\b)/g;
+
+/** Every name that the text may assign to, other than by declaring it. */
+export function namesSeeminglyAssigned(source: string): string[] {
+  const lists = [source.match(NAME_BEFORE_ASSIGNMENT), source.match(OTHER_WRITES), assignedPatterns(source).match(/[\w$]+/g)];
+  return lists.flatMap((names) => names ?? []);
+}
+
+function mentionOf(name: string, isVariable: boolean): string {
+  const literal = name.replace(/[^\w]/g, '\\$&');
+  return String.raw`${isVariable ? String.raw`(?<![\w$#.])` : String.raw`\bthis\.`}${literal}(?![\w$])`;
+}
+
+/** Whether the text seems to assign to this variable, or to this property of `this`. */
+export const assigns = (source: string, name: string, isVariable: boolean): boolean =>
+  source.includes(name) && new RegExp(`${mentionOf(name, isVariable)}${ASSIGNMENT}`).test(source);
+
+/** Whether it seems to count with this variable, or with a property of this name. */
+export function advances(source: string, name: string, isVariable: boolean): boolean {
+  if (!source.includes(name)) return false;
+  const mention = mentionOf(name, isVariable).replace(String.raw`\bthis`, String.raw`[\w$]+`);
+  return new RegExp(String.raw`(?:\+\+|--)\s*${mention}|${mention}\s*(?:[-+][-+=]|=[\s(]*${mention})`).test(source);
+}

@@ -3,7 +3,7 @@ import { KeptCopy } from '../mirror/kept-copy.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import type { Request } from '../pipe/messages.ts';
 import type { Tape } from '../pipe/tape.ts';
-import { missingIn } from '../rebuild/completion.ts';
+import { applyState, restoreState } from '../rebuild/package-states.ts';
 import { resolveReference } from '../rebuild/references.ts';
 import { Unpacking, type Needs, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Channel } from './channel.ts';
@@ -31,6 +31,7 @@ export class Loader {
   readonly baselines = new Map<number, { tape: Tape; copy?: KeptCopy | undefined }>();
   /** The baseline whose copy the last call may have changed. */
   #used: { copy?: KeptCopy | undefined } | undefined;
+  #lastProgram: Unpacking | undefined;
   readonly #channel: Channel;
   readonly #remote: (id: number) => object;
 
@@ -45,16 +46,20 @@ export class Loader {
 
   preload(locators: string[]): void {
     try {
-      for (const locator of locators) resolveReference(locator);
+      for (const locator of locators) resolveReference(locator, true);
+      restoreState();
       for (const [id, tape] of this.programs) {
         const needs: Needs = {};
         const program = Array.isArray(tape) && this.unpack(tape, needs);
-        if (program && !needs.missing && !needs.expected) this.programs.set(id, program);
+        if (program && !needs.missing) this.programs.set(id, program);
       }
       for (const baseline of this.baselines.values()) {
         const needs: Needs = {};
         const copy = baseline.copy ?? this.#copy(baseline.tape, needs);
-        if (missingIn(needs).length === 0) baseline.copy = copy;
+        if (needs.missing) continue;
+        baseline.copy = copy;
+        // Opening a package's variables takes the debugger, which the first call should not wait for.
+        this.#bringState(copy.unpacking, undefined);
       }
     } catch {
       // The call that needs it will report it.
@@ -68,18 +73,23 @@ export class Loader {
     const baseline = (this.#used = this.baselines.get(request.baseline));
     const copy = baseline && (baseline.copy ?? this.#copy(baseline.tape, needs));
     copy?.beforeCall();
-    return { program, copy, own: this.unpack(request.tape, needs, program ?? copy?.unpacking) };
+    const own = this.unpack(request.tape, needs, program ?? copy?.unpacking);
+    // A program's state lasts from call to call, and so does what it changes in its packages.
+    if (!program || program !== this.#lastProgram || own.state) this.#bringState(program ?? copy?.unpacking, own);
+    this.#lastProgram = own.state ? undefined : program;
+    return { program, copy, own };
   }
 
-  install(request: Request, { program, copy, own: { roots, ledger, globals } }: Loaded): Installed {
+  install(request: Request, { program, copy, own: { roots, ledger, globals, stores } }: Loaded): Installed {
     if (program) this.programs.set(request.program, program);
     if (this.#used) this.#used.copy = copy;
     const needed =
       program?.globals && globals ? new Map([...globals, ...program.globals]) : (program?.globals ?? globals);
     const fn = (program ? program.roots[0] : roots.pop()) as AnyFunction;
     const receiver = roots.shift();
+    const call = (): unknown => Reflect.apply(fn, receiver, roots);
     return {
-      block: () => Reflect.apply(fn, receiver, roots),
+      block: stores?.reduce((inner, [storage, store]) => () => storage.run(store, inner), call) ?? call,
       ledger,
       removeGlobals: needed && installGlobals(needed, needed === program?.globals),
     };
@@ -89,6 +99,11 @@ export class Loader {
   restore(): void {
     if (this.#used?.copy?.restore() === false) this.#used.copy = undefined;
     this.#used = undefined;
+  }
+
+  #bringState(kept: Unpacking | undefined, own: Unpacking | undefined): void {
+    const state = kept?.state && own?.state ? new Map([...kept.state, ...own.state]) : (kept?.state ?? own?.state);
+    if (state) applyState([...state.values()]);
   }
 
   #copy(tape: Tape, needs: Needs): KeptCopy {

@@ -8,6 +8,7 @@ import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
 import { renewFactories } from '../rebuild/functions.ts';
+import { applyState } from '../rebuild/package-states.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
 import { RunningCall } from './running-call.ts';
@@ -95,6 +96,7 @@ export class Session {
 
   /** Leaves a borrowed thread as it was found. */
   undo(): void {
+    applyState([]);
     for (const undo of this.#undo) undo();
   }
 
@@ -143,10 +145,11 @@ export class Session {
       if (tape) {
         this.hasAwaited = true;
         const before = { ...process.env };
-        const { roots, globals } = await new Promise<Unpacking>((resolve, reject) =>
+        const { roots, globals, state } = await new Promise<Unpacking>((resolve, reject) =>
           this.#completion.receive((needs) => this.#loader.unpack(tape, needs), resolve, reject),
         );
         if (globals) installGlobals(globals, false);
+        if (state) applyState([...state.values()]);
         await (roots[0] as () => unknown)();
         const touch = takeTouch();
         if (touch) throw touch;

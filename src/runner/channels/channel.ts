@@ -1,3 +1,4 @@
+import type { StartSettings } from '../../pipe/flags.ts';
 import type { WorkerError } from '../../base/errors.ts';
 import type { NoteFromWorker, NoteToWorker, Output, Reply, Request } from '../../pipe/messages.ts';
 
@@ -36,11 +37,8 @@ export interface ChannelListener {
   gone(error: WorkerError): void;
 }
 
-export interface WorkerSettings {
+export interface WorkerSettings extends StartSettings {
   memoryMb?: number | undefined;
-  env?: Record<string, string | undefined> | undefined;
-  execArgv?: string[] | undefined;
-  skipsPreloads?: boolean;
 }
 
 export interface Isolation {

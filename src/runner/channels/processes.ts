@@ -14,7 +14,7 @@ import {
   type WatchdogOrder,
   type WatchdogReport,
 } from '../../pipe/messages.ts';
-import { environmentFor, flagsFor } from './flags.ts';
+import { environmentFor, flagsFor } from '../../pipe/flags.ts';
 import { NOTES_SLICE_MS, type Isolation, type Channel, type ChannelListener, type WorkerSettings } from './channel.ts';
 import { heapFlags, outOfMemory } from './memory-cap.ts';
 import { OutputRelay } from './output.ts';

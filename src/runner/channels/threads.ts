@@ -1,24 +1,10 @@
-import { Worker, type WorkerOptions } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
-import { THREAD_BOOT, workerDepth, type Boot } from '../../pipe/boot.ts';
-import { environmentFor, flagsFor, mayInheritFlags } from './flags.ts';
-import type { Isolation, WorkerSettings } from './channel.ts';
+import { workerDepth, type Boot } from '../../pipe/boot.ts';
+import { environmentFor, startThread } from '../../pipe/flags.ts';
+import type { Isolation } from './channel.ts';
 import { heapLimits, outOfMemory } from './memory-cap.ts';
 import { ThreadChannel } from './thread-channel.ts';
-
-/** A thread inherits any flag, but refuses to be given one that holds for the whole process, and so holds for it anyway. */
-function startThread(options: WorkerOptions, settings: WorkerSettings, execArgv = flagsFor(settings)): Worker {
-  if (mayInheritFlags(settings)) return new Worker(THREAD_BOOT, options);
-  try {
-    return new Worker(THREAD_BOOT, { ...options, execArgv });
-  } catch (error) {
-    const { code, message } = error as NodeJS.ErrnoException;
-    const allowed = execArgv.filter((flag) => !message.includes(flag.split('=')[0]!));
-    if (settings.execArgv || code !== 'ERR_WORKER_INVALID_EXEC_ARGV' || allowed.length === execArgv.length) throw error;
-    return startThread(options, settings, allowed);
-  }
-}
 
 export const threads: Isolation = {
   name: 'thread',

@@ -11,7 +11,7 @@ import {
 import { madeBy } from '../../base/made.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import { asStrategy, type Strategy } from '../strategy.ts';
-import { mustSkipPreloads } from '../channels/flags.ts';
+import { mustSkipPreloads } from '../../pipe/flags.ts';
 import type { Isolation } from '../channels/channel.ts';
 import { Pool as PoolEngine } from './pool.ts';
 import { processes } from '../channels/processes.ts';

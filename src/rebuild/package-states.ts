@@ -1,0 +1,149 @@
+// Brings this side's packages to the state that a tape has carried, and takes back what the next call does not carry.
+import { CaptureError } from '../base/errors.ts';
+import { areSame } from '../base/objects.ts';
+import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
+import { readClosure, readPrivateFields, readVariable } from '../inspect/internals.ts';
+import { release } from '../inspect/session.ts';
+import * as slots from '../pipe/state-slots.ts';
+import type { Parts, SlotKind } from '../pipe/state-slots.ts';
+import { openPackageVariable } from './package-variables.ts';
+
+const MOST_WRAPPING_SCOPES = 2;
+
+/** The changed slots of one holder. */
+export interface CarriedSlots {
+  /** Without parts, the slot has been removed. */
+  readonly wanted: Map<unknown, Parts | undefined>;
+  /** Puts them in place, again if a block has changed them. */
+  apply(): void;
+  undo(): void;
+}
+
+interface Access {
+  read(key: never): Parts | undefined;
+  write(key: never, parts: Parts | undefined): void;
+}
+
+/** A plugin that a block installs wraps the function that it finds, and notes elsewhere that it need not do so again. */
+function wraps(present: unknown, wanted: unknown): boolean {
+  if (typeof present !== 'function' || typeof wanted !== 'function') return false;
+  const scopes = readClosure(present)?.scopes.slice(0, -1).slice(0, MOST_WRAPPING_SCOPES) ?? [];
+  release();
+  return scopes.some((scope) => Object.keys(scope.object).some((name) => readVariable(scope, name) === wanted));
+}
+
+class SingleSlots implements CarriedSlots {
+  readonly wanted = new Map<unknown, Parts | undefined>();
+  readonly #access: Access;
+  #before: [never, Parts | undefined][] | undefined;
+
+  constructor(access: Access) {
+    this.#access = access;
+  }
+
+  apply(): void {
+    const { read, write } = this.#access;
+    const isAgain = this.#before !== undefined;
+    this.#before ??= [...this.wanted.keys()].map((key) => [key as never, read(key as never)]);
+    for (const [key, parts] of this.wanted) {
+      const present = read(key as never);
+      if (parts ? areSame(parts, present) : !present) continue;
+      if (isAgain && wraps(present?.at(-1), parts?.at(-1))) this.wanted.set(key, present);
+      else write(key as never, parts);
+    }
+  }
+
+  undo(): void {
+    for (const [key, parts] of this.#before?.reverse() ?? []) this.#access.write(key, parts);
+    this.#before = undefined;
+  }
+}
+
+/** A collection is put back whole, since what a block adds to it may be tied to copies that are put back too. */
+class Entries implements CarriedSlots {
+  readonly wanted = new Map<unknown, Parts | undefined>();
+  readonly #collection: object;
+  #before: Map<unknown, Parts> | undefined;
+  #entries: unknown[] = [];
+
+  constructor(collection: object) {
+    this.#collection = collection;
+  }
+
+  apply(): void {
+    if (this.#before && slots.hasEntries(this.#collection, this.#entries)) return;
+    const merged = new Map((this.#before ??= slots.readEntries(this.#collection)));
+    for (const [key, parts] of this.wanted) {
+      if (parts) merged.set(key, parts);
+      else merged.delete(key);
+    }
+    slots.writeEntries(this.#collection, merged);
+    this.#entries = slots.flatEntries(merged);
+  }
+
+  undo(): void {
+    if (this.#before) slots.writeEntries(this.#collection, this.#before);
+    this.#before = undefined;
+  }
+}
+
+function variableAccess(fn: object, easySource: string | undefined): Access {
+  const cellOf = (name: string): { v: unknown } => {
+    const cell = openPackageVariable(fn, name, easySource);
+    if (cell) return cell;
+    const advice = "Make that setting in a pool's setup, and not on the calling thread.";
+    throw new CaptureError(`a package's variable ${name} cannot be set in the worker\n${advice}`, { path: name });
+  };
+  return {
+    read: (name) => [readCell(cellOf(name))],
+    write: (name, parts) => void (cellOf(name).v = parts![0]),
+  };
+}
+
+function fieldAccess(target: object, type: object): Access {
+  return {
+    read(name: string) {
+      const watched = fieldWatcher(target, type, [name])();
+      return watched.length === 1 ? watched : [readPrivateFields(target).findLast(([found]) => found === name)?.[1]];
+    },
+    write: (name, parts) => setFields(target, type, [name], [parts![0]]),
+  };
+}
+
+/** `means` is the class of a private field, or the source of a function through which a variable opens directly. */
+export function carriedSlots(target: object, kind: SlotKind, means: never): CarriedSlots {
+  if (kind === 'entries') return new Entries(target);
+  if (kind === 'variable') return new SingleSlots(variableAccess(target, means));
+  if (kind === 'fields') return new SingleSlots(fieldAccess(target, means));
+  return new SingleSlots({
+    read: (key) => slots.readProperty(target, key),
+    write: (key, parts) => slots.writeProperty(target, key, parts),
+  });
+}
+
+let applied: CarriedSlots[] = [];
+let isSetAside = false;
+
+export function applyState(wanted: CarriedSlots[]): void {
+  if (wanted.length === 0 && applied.length === 0) return;
+  if (!areSame(wanted, applied)) {
+    const staying = new Set(wanted);
+    for (const each of applied.toReversed()) if (!staying.has(each)) each.undo();
+  }
+  applied = wanted;
+  isSetAside = false;
+  for (const each of wanted) each.apply();
+  release();
+}
+
+/** Locators hold for packages as they were loaded. This makes them so, until `restoreState`. */
+export function setStateAside(): void {
+  if (isSetAside) return;
+  for (const each of applied.toReversed()) each.undo();
+  isSetAside = true;
+}
+
+export function restoreState(): void {
+  if (isSetAside) applyState(applied);
+  isSetAside = false;
+}

@@ -1,0 +1,183 @@
+// A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
+import { areSame, ownKeys } from '../base/objects.ts';
+import { fieldWatcher } from '../closures/cells.ts';
+import { closureOf } from '../closures/closure.ts';
+import { privateFieldsOf } from '../packages/lineage.ts';
+import {
+  flatEntries,
+  hasEntries,
+  PROTOTYPE,
+  readEntries,
+  readProperties,
+  type Parts,
+  type SlotKind,
+} from '../pipe/state-slots.ts';
+
+export type SlotMap = Map<unknown, Parts>;
+
+/** Where a holder was found. */
+export interface Whereabouts {
+  /** The variable or the property that has it. */
+  name: string;
+  /** The variable or the export that the way to it starts from. */
+  branch: string;
+  depth: number;
+}
+
+let lastId = 0;
+
+export abstract class Holder {
+  readonly id = ++lastId;
+  abstract readonly kind: SlotKind;
+  /** The object; or, for a variable, a function that names it. */
+  readonly target: object;
+  readonly place: Whereabouts;
+  /** Counts up whenever what must be carried changes. */
+  version = 0;
+  /** As they were at the last look. */
+  slots: SlotMap;
+  /** The keys that have differed from a fresh load's, and whether a fresh load lacks each. */
+  changed: Map<unknown, boolean> | undefined;
+  /** Keys that are not carried, although they have changed. */
+  withheld: Set<unknown> | undefined;
+  /** Whether it holds, or stands beside, something random. */
+  isRandom = false;
+
+  constructor(target: object, place: Whereabouts, slots: SlotMap) {
+    this.target = target;
+    this.place = place;
+    this.slots = slots;
+  }
+
+  get carried(): unknown[] {
+    return [...(this.changed?.keys() ?? [])].filter((key) => !this.withheld?.has(key));
+  }
+
+  /** Much cheaper than `look`, and may miss a change of attributes, of accessors or of hidden keys. */
+  abstract seemsSame(): boolean;
+
+  /** Gives the keys that have changed since the last look. */
+  look(): unknown[] {
+    const [before, slots] = [this.slots, this.read()];
+    const keys: unknown[] = [];
+    for (const [key, parts] of slots) if (!areSame(parts, before.get(key))) keys.push(key);
+    if (keys.length > 0 || slots.size !== before.size)
+      for (const key of before.keys()) if (!slots.has(key)) keys.push(key);
+    this.slots = slots;
+    for (const key of keys) this.noteChange(key, !before.has(key));
+    return keys;
+  }
+
+  noteChange(key: unknown, wasAbsent: boolean): void {
+    const changed = (this.changed ??= new Map());
+    if (!changed.has(key)) changed.set(key, wasAbsent);
+    else if (changed.get(key) && !this.slots.has(key)) changed.delete(key);
+    if (!this.withheld?.has(key)) this.version++;
+  }
+
+  withhold(key: unknown): void {
+    if (this.withheld?.has(key)) return;
+    (this.withheld ??= new Set()).add(key);
+    this.version++;
+  }
+
+  protected abstract read(): SlotMap;
+}
+
+export class PropertyHolder extends Holder {
+  readonly kind = 'properties';
+  /** The keys and values of its data properties, in turn. */
+  #data: unknown[] | undefined;
+  #keyCount = 0;
+
+  seemsSame(): boolean {
+    const object = this.target as Record<PropertyKey, unknown>;
+    if (!this.#data) return false;
+    const data = this.#data;
+    if (this.#countKeys() !== this.#keyCount) return false;
+    for (let at = 0; at < data.length; at += 2) {
+      const value = object[data[at] as PropertyKey];
+      if (value !== data[at + 1] && !Object.is(value, data[at + 1])) return false;
+    }
+    return true;
+  }
+
+  protected read(): SlotMap {
+    const slots = readProperties(this.target);
+    const isArray = Array.isArray(this.target);
+    this.#data = [];
+    this.#keyCount = this.#countKeys();
+    for (const [key, parts] of slots) {
+      const isIndex = isArray && typeof key === 'string' && key === String(Number(key));
+      if (key !== PROTOTYPE && parts.length === 2) this.#data.push(isIndex ? Number(key) : key, parts[1]);
+    }
+    return slots;
+  }
+
+  #countKeys(): number {
+    const { target } = this;
+    if (Array.isArray(target)) return target.length;
+    return typeof target === 'function' ? Object.keys(target).length : ownKeys(target).length;
+  }
+}
+
+export class EntryHolder extends Holder {
+  readonly kind = 'entries';
+  #entries: unknown[] | undefined;
+
+  seemsSame(): boolean {
+    return hasEntries(this.target, (this.#entries ??= flatEntries(this.slots)));
+  }
+
+  protected read(): SlotMap {
+    this.#entries = undefined;
+    return readEntries(this.target);
+  }
+}
+
+export class VariableHolder extends Holder {
+  readonly kind = 'variable';
+  /** The functions that see the variable. */
+  readonly neighbours: object[];
+
+  constructor(namer: object, place: Whereabouts, value: unknown, neighbours: object[]) {
+    super(namer, place, new Map([[place.name, [value]]]));
+    this.neighbours = neighbours;
+  }
+
+  seemsSame(): boolean {
+    return Object.is(this.#value, this.slots.get(this.place.name)![0]);
+  }
+
+  protected read(): SlotMap {
+    return new Map([[this.place.name, [this.#value]]]);
+  }
+
+  get #value(): unknown {
+    return closureOf(this.target)!.variables.get(this.place.name)?.value;
+  }
+}
+
+/** The private fields that one class declares, on one object. */
+export class FieldHolder extends Holder {
+  readonly kind = 'fields';
+  readonly type: object;
+  #watcher: (() => unknown[]) | undefined;
+  #values: unknown[] | undefined;
+
+  constructor(target: object, place: Whereabouts, slots: SlotMap, type: object) {
+    super(target, place, slots);
+    this.type = type;
+  }
+
+  seemsSame(): boolean {
+    const before = this.#values;
+    this.#watcher ??= fieldWatcher(this.target, this.type, [...this.slots.keys()] as string[]);
+    return areSame((this.#values = this.#watcher()), before);
+  }
+
+  protected read(): SlotMap {
+    const fields = privateFieldsOf(this.target).filter(({ type }) => type === this.type);
+    return new Map(fields.map(({ name, value }) => [name, [value]]));
+  }
+}

@@ -1,0 +1,190 @@
+// Goes through the calling thread's package beside the picture of a fresh one. What matches crosses as the way to it; each
+// slot that does not match is one that the application has changed.
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { readClosure, readInner, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
+import { scriptById } from '../inspect/scripts.ts';
+import { privateFieldsOf } from '../packages/lineage.ts';
+import { rootReference, stepFrom, type Reference } from '../packages/references.ts';
+import { PROTOTYPE, readEntries, readProperties } from '../pipe/state-slots.ts';
+import { Attribute, stepToProperty, type Step } from '../pipe/tape.ts';
+import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
+import type { SlotMap, Whereabouts } from './holders.ts';
+import { describe, frozenMarkOf, isBuiltin, nameOf, UNKNOWN } from './picture.ts';
+import type { ModuleName, Picture, Pictured } from './picture.ts';
+
+/** A scope with no more functions than this was made for them, by a factory. */
+const MOST_USERS_OF_PRIVATE_SCOPE = 3;
+
+/** The surer a way is to still lead to the same thing, the sooner it is tried. */
+const Way = { Fixed: 0, Property: 1, Variable: 2 } as const;
+
+export interface Pair extends Whereabouts {
+  node: number;
+  value: object | symbol;
+  reference: Reference;
+  /** Whether the application could have put an object of its own in its place. */
+  isReplaceable: boolean;
+  properties?: SlotMap;
+  entries?: SlotMap;
+}
+
+export class Pairing {
+  readonly picture: Picture;
+  /** By their nodes. */
+  readonly pairs = new Map<number, Pair>();
+  /** By their indices in the picture. */
+  readonly scopes = new Map<number, { snapshot: ScopeSnapshot; scriptId: number; depth: number }>();
+  readonly #byValue = new Map<unknown, Pair>();
+  readonly #queues: Pair[][] = [[], [], []];
+
+  /** `start` gives what a module exports here. */
+  constructor(picture: Picture, folder: string, start: (name: ModuleName, steps: Step[]) => unknown) {
+    this.picture = picture;
+    for (const root of picture.roots) {
+      const reference = root.steps.reduce(stepFrom, rootReference(root.start, folder));
+      const value = start(root.start, root.steps) as object;
+      const name = typeof root.steps.at(-1) === 'string' ? (root.steps.at(-1) as string) : '';
+      this.#queues[Way.Fixed]!.push({ node: root.node, value, reference, name, branch: name, depth: 0, isReplaceable: false });
+    }
+    const done = [0, 0, 0];
+    for (let way = 0; way < done.length; way++) {
+      const pair = this.#queues[way]![done[way]!];
+      if (!pair) continue;
+      done[way]!++;
+      this.#try(pair);
+      way = -1;
+    }
+  }
+
+  /** Whether `value` is what a fresh load has in that place. */
+  matches(pictured: Pictured, value: unknown): boolean {
+    if (!Array.isArray(pictured)) return Object.is(pictured, value);
+    const [index] = pictured;
+    if (index === UNKNOWN || this.pairs.get(index)?.value === value) return value !== undefined || index === UNKNOWN;
+    const { kind, mark } = this.picture.nodes[index]!;
+    // A function that the surveyor watches is a proxy there.
+    if (mark === 'Proxy') return typeof value === 'function' && !types.isProxy(value) && isBuiltin(value);
+    if (kind !== 'builtin' || !(isObject(value) || typeof value === 'symbol')) return false;
+    return !types.isProxy(value) && nameOf(value) === mark && (typeof value !== 'object' || isBuiltin(value));
+  }
+
+  /** The key here of one in the picture. Gives `undefined` if there is none. */
+  keyOf(pictured: Pictured, slots: SlotMap): { key: unknown } | undefined {
+    if (!Array.isArray(pictured)) return { key: pictured };
+    const paired = this.pairs.get(pictured[0]);
+    if (paired) return { key: paired.value };
+    const node = this.picture.nodes[pictured[0]];
+    for (const key of node ? slots.keys() : []) {
+      if (typeof key === 'symbol' ? String(key) === node!.mark : node!.kind === 'builtin' && this.matches(pictured, key))
+        return { key };
+    }
+    return undefined;
+  }
+
+  #try(pair: Pair): void {
+    const { value } = pair;
+    const node = this.picture.nodes[pair.node];
+    if (!node || this.pairs.has(pair.node) || this.#byValue.has(value) || node.kind === 'builtin') return;
+    if (!(isObject(value) || typeof value === 'symbol') || value === UNINITIALISED || isBuiltin(value)) return;
+    const [kind, mark] = describe(value);
+    // Bytes may have been written since, and a collection may have grown.
+    const mayDiffer = !pair.isReplaceable && typeof value === 'object' && node.kind !== 'function';
+    if (mark !== node.mark && !(mayDiffer && mark.startsWith('bytes') && node.mark.startsWith('bytes'))) return;
+    if (kind !== node.kind && !mayDiffer) return;
+    if (pair.isReplaceable && node.frozenMark !== undefined && node.frozenMark !== frozenMarkOf(value)) return;
+    if (node.scopes && !this.#pairScopes(pair, node.scopes)) return;
+    this.pairs.set(pair.node, pair);
+    this.#byValue.set(value, pair);
+    if (typeof value !== 'symbol') this.#expand(pair, value);
+  }
+
+  #offer(from: Pair, way: number, pictured: Pictured, value: unknown, step: Step, name: string): void {
+    if (!Array.isArray(pictured) || this.pairs.has(pictured[0])) return;
+    if (pictured[0] === UNKNOWN || this.picture.nodes[pictured[0]]!.kind === 'builtin') return;
+    const isBranch = (step !== null && typeof step === 'object' && 'variable' in step) || from.branch === '';
+    this.#queues[way]!.push({
+      node: pictured[0],
+      value: value as object,
+      reference: stepFrom(from.reference, step),
+      name,
+      branch: isBranch ? (name === 'default' ? '' : name) : from.branch,
+      depth: from.depth + (name === 'default' ? 0 : 1),
+      isReplaceable: way !== Way.Fixed,
+    });
+  }
+
+  #expand(pair: Pair, object: object): void {
+    const { kind, properties, entries, fields, inner } = this.picture.nodes[pair.node]!;
+    if (Array.isArray(inner) && (types.isProxy(object) || isNativeSource(sourceOf(object))))
+      this.#offer(pair, Way.Fixed, inner, readInner(object), { inner: true }, pair.name);
+    if (kind === 'namespace') {
+      for (const [key, , pictured] of properties!)
+        this.#offer(pair, Way.Fixed, pictured, Reflect.get(object, key as string), key as string, key as string);
+      return;
+    }
+    if (properties) pair.properties = readProperties(object);
+    for (const [pictured, bits, first, setter] of properties ?? []) {
+      const key = this.keyOf(pictured, pair.properties!)?.key as string | symbol | null | undefined;
+      const parts = pair.properties!.get(key);
+      if (!parts || key === undefined) continue;
+      const name = key === PROTOTYPE || key === 'prototype' ? pair.name : String(key);
+      const way = (bits as number) & Attribute.Writable && key !== 'prototype' ? Way.Property : Way.Fixed;
+      if (key === PROTOTYPE) {
+        this.#offer(pair, way, first, parts[1], null, name);
+        continue;
+      }
+      if (typeof key === 'symbol') this.#offer(pair, Way.Fixed, pictured, key, stepToProperty(key, 'key'), name);
+      this.#offer(pair, way, first, parts[1], stepToProperty(key, parts.length === 3 ? 'get' : 'value'), name);
+      this.#offer(pair, way, setter, parts[2], stepToProperty(key, 'set'), name);
+    }
+    if (entries) this.#expandEntries(pair, (pair.entries = readEntries(object)), entries);
+    const present = fields ? privateFieldsOf(object) : [];
+    for (const [index, [field, pictured]] of fields?.entries() ?? [])
+      this.#offer(pair, Way.Property, pictured, present[index]?.value, { field: index }, field);
+  }
+
+  #expandEntries(pair: Pair, slots: SlotMap, entries: [Pictured, Pictured][]): void {
+    const keys = [...slots.keys()];
+    for (const [index, [pictured, value]] of entries.entries()) {
+      const key = Array.isArray(pictured) ? (this.keyOf(pictured, slots)?.key ?? keys[index]) : pictured;
+      this.#offer(pair, Way.Property, pictured, key, { entry: 2 * index }, pair.name);
+      const step = typeof key === 'string' ? { item: key } : { entry: 2 * index + 1 };
+      this.#offer(pair, Way.Property, value, slots.get(key)?.[0], step, pair.name);
+    }
+  }
+
+  /** Returns false if the function turns out to be another from the same factory. */
+  #pairScopes(pair: Pair, indices: number[]): boolean {
+    if (indices.every((index) => this.scopes.has(index))) return true;
+    const closure = readClosure(pair.value as object);
+    if (closure?.scopes.length !== indices.length) return false;
+    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[0]!)) return false;
+    const scriptId = scriptById(closure.location.scriptId).id;
+    for (const [depth, index] of indices.entries()) {
+      if (this.scopes.has(index)) continue;
+      const snapshot = closure.scopes[depth]!;
+      const { names, values, namers } = this.picture.scopes[index]!;
+      const inside = closure.scopes.slice(0, depth);
+      this.scopes.set(index, { snapshot, scriptId, depth: pair.depth });
+      for (const [at, variable] of names.entries()) {
+        if (!Array.isArray(values[at])) continue;
+        const step = inside.some(({ object }) => variable in object) ? { variable, depth } : { variable };
+        const way = namers.has(variable) ? Way.Variable : Way.Fixed;
+        this.#offer(pair, way, values[at], readVariable(snapshot, variable), step, variable);
+      }
+    }
+    return true;
+  }
+
+  #hasSameConstants(index: number, snapshot: ScopeSnapshot): boolean {
+    const { names, values, namers, users, isRandom } = this.picture.scopes[index]!;
+    if (this.scopes.has(index) || users > MOST_USERS_OF_PRIVATE_SCOPE || isRandom) return true;
+    return names.every((name, at) => {
+      const [pictured, value] = [values[at], readVariable(snapshot, name)];
+      if (namers.has(name) || this.matches(pictured, value)) return true;
+      if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !isObject(value)) return false;
+      return this.picture.nodes[pictured[0]]!.kind === 'builtin' || describe(value)[1] === this.picture.nodes[pictured[0]]!.mark;
+    });
+  }
+}

@@ -1,0 +1,100 @@
+// A thread that loads one package afresh, sends its picture, and ends.
+import { ownKeys, ownValue } from '../base/objects.ts';
+import { hostRequire, importerFor } from '../inspect/modules.ts';
+import { scriptsMatching } from '../inspect/scripts.ts';
+import { enableDebugger } from '../inspect/session.ts';
+import { additionsToBuiltins } from '../packages/additions.ts';
+import { indexBuiltins } from '../packages/builtins.ts';
+import type { SurveyorBoot } from '../pipe/boot.ts';
+import { stepToProperty, type Step } from '../pipe/tape.ts';
+import { Explorer } from './explorer.ts';
+import type { ModuleName, Picture } from './picture.ts';
+
+/** Returns a function that stops watching, and tells whether any source of randomness was called. */
+function watchRandomness(): () => boolean {
+  const crypto = process.getBuiltinModule('node:crypto');
+  const sources: [object, string[]][] = [
+    [Math, ['random']],
+    [crypto, ['randomBytes', 'randomFillSync', 'randomInt', 'randomUUID']],
+    [Object.getPrototypeOf(globalThis.crypto ?? {}) as object, ['getRandomValues', 'randomUUID']],
+  ];
+  let wasCalled = false;
+  for (const [holder, names] of sources) {
+    for (const name of names) {
+      const original = ownValue(holder, name);
+      if (typeof original !== 'function') continue;
+      const apply: ProxyHandler<typeof original>['apply'] = (...call) => ((wasCalled = true), Reflect.apply(...call));
+      Reflect.set(holder, name, new Proxy(original, { apply }));
+    }
+  }
+  return () => wasCalled;
+}
+
+async function draw({ folder, modules, mayLoadAddons }: SurveyorBoot): Promise<Picture | string> {
+  const load = importerFor(process.execPath);
+  const globalsBefore = new Set(ownKeys(globalThis));
+  const drewRandomness = watchRandomness();
+  let problem: string | undefined;
+  let wantsAddon = false;
+  if (!mayLoadAddons) {
+    process.dlopen = () => {
+      wantsAddon = true;
+      throw new Error('addons are not loaded here');
+    };
+  }
+
+  const loaded: [ModuleName, unknown][] = [];
+  const recipe: ModuleName[] = [];
+  let imported = new Set<string>();
+  for (const name of modules) {
+    const { from, module } = name;
+    const isNew = from === 'import' ? !imported.has(module) : !hostRequire().cache[module];
+    try {
+      loaded.push([name, from === 'import' ? (await load(module).then((it) => [it]))[0] : hostRequire()(module)]);
+    } catch (error) {
+      problem ??= `loading it in a thread failed: ${String(error).split('\n')[0]}`;
+      continue;
+    }
+    if (!isNew) continue;
+    recipe.push(name);
+    enableDebugger();
+    imported = new Set(scriptsMatching('/node_modules/').map((script) => script.name));
+  }
+  if (wantsAddon) return 'it has an addon, which is not loaded in a thread for a block that runs in a process';
+  if (recipe.length === 0) return problem ?? 'none of its modules can be loaded in one step';
+
+  indexBuiltins();
+  const explorer = new Explorer(folder);
+  const starts = loaded.map(([start, value]) => ({ start, steps: [] as Step[], place: explorer.picture(value) }));
+  const addGlobal = (path: Step[], holder: object, key: string | symbol): unknown =>
+    starts.push({
+      start: { from: 'global', module: '' },
+      steps: [...path, stepToProperty(key, 'value')],
+      place: explorer.picture(ownValue(holder, key)),
+    });
+  for (const key of ownKeys(globalThis))
+    if (!globalsBefore.has(key) && !String(key).startsWith('hardstop')) addGlobal([], globalThis, key);
+  for (const { path, object, keys } of additionsToBuiltins()) for (const key of keys) addGlobal(path, object, key);
+  explorer.finish();
+  return {
+    recipe,
+    roots: starts.flatMap(({ start, steps, place }) => (Array.isArray(place) ? { start, steps, node: place[0] } : [])),
+    nodes: explorer.nodes,
+    scopes: explorer.scopes.found,
+    drewRandomness: drewRandomness(),
+  };
+}
+
+export async function serveSurvey(boot: SurveyorBoot): Promise<void> {
+  const { exit } = process;
+  const send = (answer: Picture | string): void => {
+    if (Atomics.load(boot.done, 0) === 1) return;
+    boot.port.postMessage(answer);
+    Atomics.store(boot.done, 0, 1);
+    Atomics.notify(boot.done, 0);
+  };
+  process.on('exit', () => send('it ends the thread that loads it'));
+  for (const event of ['uncaughtException', 'unhandledRejection']) process.on(event, () => undefined);
+  send(await draw(boot).catch((error) => `searching it failed: ${String(error)}`));
+  exit();
+}

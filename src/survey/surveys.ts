@@ -1,0 +1,92 @@
+// Each package is surveyed once, when a call first reaches it, and again if the application later loads more of its modules.
+import { learn } from '../base/learning.ts';
+import { hostRequire, importSync } from '../inspect/modules.ts';
+import { takeStep } from '../inspect/steps.ts';
+import type { Script } from '../inspect/scripts.ts';
+import type { Package } from '../packages/packages.ts';
+import type { Step } from '../pipe/tape.ts';
+import { nameOfPackage, PackageState, warnOfState } from './package-state.ts';
+import { Pairing } from './pairing.ts';
+import type { ModuleName, Picture } from './picture.ts';
+import { blankRandomSlots } from './randomness.ts';
+import { SurveyThread } from './survey-thread.ts';
+
+const MOST_SURVEYS_OF_A_PACKAGE = 8;
+
+export interface SurveyOptions {
+  mayLoadAddons: boolean;
+  /** Whether a module that was loaded after the last survey is worth another. */
+  mayRepeat: boolean;
+  /** Throws if there is no more time. The next call goes on from there. */
+  checkTime(): void;
+}
+
+interface History {
+  count: number;
+  /** `null`: it cannot be surveyed. */
+  state?: PackageState | null;
+  /** The scripts that it had at the last survey. */
+  scripts: Set<number>;
+  pending?: { order: ConstructorParameters<typeof SurveyThread>[0]; threads: SurveyThread[] } | undefined;
+}
+
+const histories = new Map<Package, History>();
+/** For the scripts of other packages that a survey has gone through. */
+const byScript = new Map<number, PackageState>();
+
+function start({ from, module }: ModuleName, steps: Step[]): unknown {
+  const root = from === 'global' ? globalThis : from === 'import' ? importSync(module) : hostRequire().cache[module]?.exports;
+  return steps.reduce<unknown>((value, step) => takeStep(value, step), root);
+}
+
+function takePicture({ order, threads }: NonNullable<History['pending']>, checkTime: () => void): Picture | string {
+  const picture = (threads[0] ??= new SurveyThread(order)).wait(checkTime);
+  if (typeof picture === 'string' || !picture.drewRandomness) return picture;
+  const again = (threads[1] ??= new SurveyThread(order)).wait(checkTime);
+  if (typeof again === 'string') return again;
+  blankRandomSlots(picture, again);
+  return picture;
+}
+
+function survey(owner: Package, history: History, { mayLoadAddons, checkTime }: SurveyOptions): void {
+  const { folder } = owner;
+  if (!history.pending) {
+    const { scripts, modules } = owner.listModules();
+    for (const { id } of scripts) history.scripts.add(id);
+    history.pending = { order: { folder, modules, mayLoadAddons }, threads: [] };
+    if (modules.length === 0) return void Object.assign(history, { pending: undefined, state: history.state ?? null });
+  }
+  const picture = takePicture(history.pending, checkTime);
+  history.pending = undefined;
+  history.count++;
+  if (typeof picture === 'string') {
+    history.state ??= null;
+    return warnOfState(nameOfPackage(folder), picture);
+  }
+  const state = new PackageState(folder, new Pairing(picture, folder, start));
+  if (history.state) history.state.successor = state;
+  history.state = state;
+  for (const id of state.scripts) if (!byScript.has(id)) byScript.set(id, state);
+}
+
+export function latestOf(state: PackageState): PackageState {
+  return state.successor ? latestOf(state.successor) : state;
+}
+
+/** The survey, if there has been one, that tells about this script of the package. */
+export function knownStateOf(owner: Package, script: Script | undefined): PackageState | undefined {
+  const state = histories.get(owner)?.state ?? (script && byScript.get(script.id));
+  return state && latestOf(state);
+}
+
+/** Gives `undefined` for a package that cannot be surveyed. */
+export function stateOf(owner: Package, script: Script | undefined, options: SurveyOptions): PackageState | undefined {
+  if (!histories.has(owner) && script && byScript.has(script.id)) return knownStateOf(owner, script);
+  const history = histories.get(owner) ?? { count: 0, scripts: new Set<number>() };
+  histories.set(owner, history);
+  const isNewModule = script !== undefined && !history.scripts.has(script.id) && owner.isModule(script);
+  const mayRepeat = options.mayRepeat && history.state && history.count < MOST_SURVEYS_OF_A_PACKAGE;
+  if (history.pending || history.state === undefined || (isNewModule && mayRepeat))
+    learn(() => survey(owner, history, options));
+  return history.state ?? undefined;
+}
