@@ -95,6 +95,10 @@ export class Variable implements Forgetful {
     return this.#value;
   }
 
+  get isQuickToRead(): boolean {
+    return this.isConstant || this.#findCell() !== undefined;
+  }
+
   forget(): void {
     if (!this.isConstant && !this.#awaitsOutline) this.#value = undefined;
   }

@@ -78,7 +78,7 @@ function tidy(): void {
   for (const realm of [mainGlobal(), globalThis]) Reflect.deleteProperty(realm, BOX);
 }
 
-function disableDebugger(): void {
+export function disableDebugger(): void {
   if (debuggerState === 'off' || mayMeasureCoverage()) return;
   runs++;
   send(open!.session, 'Debugger.disable');

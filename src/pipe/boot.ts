@@ -2,7 +2,6 @@ import type { MessagePort } from 'node:worker_threads';
 import { WORKER_SCRIPT } from '../base/stacks.ts';
 import type { ThreadPlug } from './mailbox.ts';
 import { ChildFd } from './messages.ts';
-import type { Locator } from './tape.ts';
 
 export interface WatchdogBoot {
   role: 'watchdog';
@@ -19,16 +18,14 @@ export interface OutlinerBoot {
   progress: Int32Array;
 }
 
+/** Each becomes 1. An order and an answer are on the port by then. */
+export const SurveyWord = { Ordered: 0, DrewRandomness: 1, Answered: 2 } as const;
+
 export interface SurveyorBoot {
   role: 'surveyor';
   port: MessagePort;
-  /** Becomes 1 once the answer is on the port. */
-  done: Int32Array;
+  words: Int32Array;
   depth: number;
-  folder: string;
-  /** Those of the package's modules that the caller has loaded, in that order. */
-  modules: Pick<Locator, 'from' | 'module'>[];
-  mayLoadAddons: boolean;
 }
 
 /** What a fresh copy of the library is to become. */

@@ -1,31 +1,39 @@
 // Additions to built-ins, which any code may use without naming them, and so go with every call.
 import { currentMoment } from '../closures/moment.ts';
-import { ownKeys } from '../base/objects.ts';
+import { areSame, ownKeys, type OwnKey } from '../base/objects.ts';
 import { now } from '../base/time.ts';
 import { builtins, isAddition, type Builtin } from '../packages/additions.ts';
 import { readProperty } from '../pipe/state-slots.ts';
 import { Holder, type SlotMap } from './holders.ts';
 import { describeSlot, warnOfState, type State } from './package-state.ts';
 
-/** Those that are added to most often. The others take turns, unless the last call was a while ago. */
-const WATCHED = /^(Object|Reflect|Math|JSON|Promise|Array|(Object|Array|String|Number|BigInt|Date|Map|Set)\.prototype)$/;
-const A_WHILE_MS = 2;
+/** Those that are added to most often. On the others, a member that is not enumerable is looked for only once in a while. */
+const WATCHED = /^(Reflect|(Object|Array|String|Number|BigInt|Date|Map|Set)\.prototype)$/;
+const A_WHILE_MS = 20;
 
 class AdditionHolder extends Holder {
   readonly kind = 'properties';
-  #nameCount = -1;
+  #keyCount = -1;
+  #enumerableCount = -1;
 
   constructor({ path, object }: Builtin) {
     super(object, { name: path.join('.'), branch: '', depth: 0 }, new Map());
   }
 
+  get hasSameEnumerables(): boolean {
+    return Object.keys(this.target).length === this.#enumerableCount;
+  }
+
   seemsSame(): boolean {
-    return this.slots.size === 0 && Object.getOwnPropertyNames(this.target).length === this.#nameCount;
+    const { target } = this;
+    for (const [key, parts] of this.slots) if (!areSame(parts, readProperty(target, key as OwnKey))) return false;
+    return Reflect.ownKeys(target).length === this.#keyCount;
   }
 
   protected read(): SlotMap {
     const { target } = this;
-    this.#nameCount = Object.getOwnPropertyNames(target).length;
+    this.#keyCount = Reflect.ownKeys(target).length;
+    this.#enumerableCount = Object.keys(target).length;
     const keys = ownKeys(target).filter((key) => isAddition(target, key));
     return new Map(keys.map((key) => [key, readProperty(target, key)!]));
   }
@@ -34,10 +42,9 @@ class AdditionHolder extends Holder {
 class BuiltinState implements State {
   readonly name = 'the built-ins';
   isKeepable = true;
-  readonly #all: Holder[] = Array.from(builtins(), (builtin) => new AdditionHolder(builtin));
-  readonly #watched = new Set(this.#all.filter(({ place }) => WATCHED.test(place.name)));
+  readonly #all = Array.from(builtins(), (builtin) => new AdditionHolder(builtin));
+  readonly #watched = new Set<Holder>(this.#all.filter(({ place }) => WATCHED.test(place.name)));
   readonly #changed = new Set<Holder>();
-  #next = 0;
   #lookedIn = -1;
   #lookedAt = -Infinity;
 
@@ -45,12 +52,10 @@ class BuiltinState implements State {
     if (this.#lookedIn === currentMoment()) return this.#changed;
     this.#lookedIn = currentMoment();
     const time = now();
-    if (time - this.#lookedAt > A_WHILE_MS) for (const holder of this.#all) this.#look(holder);
-    else {
-      for (const holder of this.#watched) if (!holder.seemsSame()) this.#look(holder);
-      this.#look(this.#all[this.#next++ % this.#all.length]!);
-    }
-    this.#lookedAt = time;
+    const looksAtAll = time - this.#lookedAt > A_WHILE_MS;
+    if (looksAtAll) this.#lookedAt = time;
+    for (const holder of looksAtAll ? this.#all : this.#watched) if (!holder.seemsSame()) this.#look(holder);
+    for (const holder of this.#all) if (!holder.hasSameEnumerables) this.#look(holder);
     return this.#changed;
   }
 

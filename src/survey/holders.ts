@@ -1,7 +1,8 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
-import { areSame, ownKeys } from '../base/objects.ts';
+import { areSame } from '../base/objects.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
+import type { Variable } from '../closures/variable.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import {
   flatEntries,
@@ -12,6 +13,7 @@ import {
   type Parts,
   type SlotKind,
 } from '../pipe/state-slots.ts';
+import { Attribute } from '../pipe/tape.ts';
 
 export type SlotMap = Map<unknown, Parts>;
 
@@ -92,8 +94,7 @@ export class PropertyHolder extends Holder {
 
   seemsSame(): boolean {
     const object = this.target as Record<PropertyKey, unknown>;
-    if (!this.#data) return false;
-    const data = this.#data;
+    const data = this.#data ?? this.#listData();
     if (this.#countKeys() !== this.#keyCount) return false;
     for (let at = 0; at < data.length; at += 2) {
       const value = object[data[at] as PropertyKey];
@@ -103,21 +104,30 @@ export class PropertyHolder extends Holder {
   }
 
   protected read(): SlotMap {
-    const slots = readProperties(this.target);
-    const isArray = Array.isArray(this.target);
-    this.#data = [];
-    this.#keyCount = this.#countKeys();
-    for (const [key, parts] of slots) {
-      const isIndex = isArray && typeof key === 'string' && key === String(Number(key));
-      if (key !== PROTOTYPE && parts.length === 2) this.#data.push(isIndex ? Number(key) : key, parts[1]);
-    }
-    return slots;
+    this.#data = undefined;
+    return readProperties(this.target);
   }
 
+  #listData(): unknown[] {
+    const { target } = this;
+    const data: unknown[] = (this.#data = []);
+    const [isArray, isFunction] = [Array.isArray(target), typeof target === 'function'];
+    this.#keyCount = 0;
+    for (const [key, parts] of this.slots) {
+      if (key === PROTOTYPE) continue;
+      const isIndex = isArray && typeof key === 'string' && key === String(Number(key));
+      if (parts.length === 2) data.push(isIndex ? Number(key) : key, parts[1]);
+      const isEnumerable = ((parts[0] as number) & Attribute.Enumerable) !== 0;
+      if (typeof key === 'string' && !isArray && (isEnumerable || !isFunction)) this.#keyCount++;
+    }
+    return data;
+  }
+
+  /** An array's length is among its data. */
   #countKeys(): number {
     const { target } = this;
-    if (Array.isArray(target)) return target.length;
-    return typeof target === 'function' ? Object.keys(target).length : ownKeys(target).length;
+    if (typeof target === 'function') return Object.keys(target).length;
+    return Array.isArray(target) ? 0 : Object.getOwnPropertyNames(target).length;
   }
 }
 
@@ -139,10 +149,16 @@ export class VariableHolder extends Holder {
   readonly kind = 'variable';
   /** The functions that see the variable. */
   readonly neighbours: object[];
+  #known: Variable | undefined;
 
   constructor(namer: object, place: Whereabouts, value: unknown, neighbours: object[]) {
     super(namer, place, new Map([[place.name, [value]]]));
     this.neighbours = neighbours;
+  }
+
+  /** Whether reading it takes the inspector. */
+  get isCostly(): boolean {
+    return !this.#known?.isQuickToRead;
   }
 
   seemsSame(): boolean {
@@ -154,7 +170,11 @@ export class VariableHolder extends Holder {
   }
 
   get #value(): unknown {
-    return closureOf(this.target)!.variables.get(this.place.name)?.value;
+    return this.#variable?.value;
+  }
+
+  get #variable(): Variable | undefined {
+    return (this.#known ??= closureOf(this.target)!.variables.get(this.place.name));
   }
 }
 

@@ -1,18 +1,10 @@
 // The globals that a package keeps state in, or reads a setting from.
-import { readFileSync } from 'node:fs';
 import { addedGlobals } from '../packages/builtins.ts';
+import { textOf } from './package-files.ts';
 import type { Picture } from './picture.ts';
 
 /** A name that no package would have in its text by chance. */
 const DISTINCTIVE = /^[_$]|^.{16}/;
-
-function textOf(file: string): string {
-  try {
-    return readFileSync(file, 'latin1');
-  } catch {
-    return '';
-  }
-}
 
 function isNamedIn(text: string, key: string | symbol): boolean {
   const name = typeof key === 'string' ? key : (Symbol.keyFor(key) ?? '');
@@ -26,12 +18,13 @@ export class PackageGlobals {
   readonly #verdicts = new Map<string | symbol, boolean>();
   #last: { all: unknown; named: (string | symbol)[] } | undefined;
 
-  constructor({ scopes }: Picture) {
-    this.#files = [...new Set(scopes.map(({ file }) => file))];
+  constructor({ filesWithGlobals }: Picture) {
+    this.#files = filesWithGlobals;
   }
 
   /** Those of the added globals that the package's files name. */
   list(): (string | symbol)[] {
+    if (this.#files.length === 0) return [];
     const all = addedGlobals();
     if (this.#last?.all === all) return this.#last.named;
     const unjudged = all.filter((key) => !this.#verdicts.has(key));

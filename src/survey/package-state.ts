@@ -76,6 +76,7 @@ export class PackageState implements State, PackageIndex {
   readonly #branchesLeftOut = new Set<string>();
   readonly #randomness = new Randomness(this.functions);
   readonly #watchList: WatchList;
+  #hasNews = false;
   #lookedIn = currentMoment();
 
   constructor(folder: string, pairing: Pairing) {
@@ -99,7 +100,7 @@ export class PackageState implements State, PackageIndex {
     const holders = findHolders(pairing);
     for (const holder of holders) if (holder.changed) this.#judge(holder, [...holder.changed.keys()]);
     this.#leaveOutCaches();
-    this.#watchList = new WatchList(holders);
+    this.#watchList = new WatchList(holders, (holder, keys) => this.#judge(holder, keys));
   }
 
   get scripts(): Iterable<number> {
@@ -113,12 +114,8 @@ export class PackageState implements State, PackageIndex {
   changedHolders(): Iterable<Holder> {
     if (this.#lookedIn !== currentMoment()) {
       this.#lookedIn = currentMoment();
-      let hasChanged = false;
-      this.#watchList.look((holder, keys) => {
-        hasChanged = true;
-        this.#judge(holder, keys);
-      });
-      if (hasChanged) this.#leaveOutCaches();
+      this.#watchList.look();
+      if (this.#hasNews) this.#leaveOutCaches();
     }
     return this.#changed;
   }
@@ -147,6 +144,7 @@ export class PackageState implements State, PackageIndex {
 
   #judge(holder: Holder, keys: unknown[]): void {
     this.#changed.add(holder);
+    this.#hasNews = true;
     for (const key of keys) {
       if (!holder.changed!.has(key) || holder.withheld?.has(key)) continue;
       const isLeftOut = this.#branchesLeftOut.has(holder.place.branch) || isAgentsPatch(holder.slots.get(key)?.[1]);
@@ -155,6 +153,7 @@ export class PackageState implements State, PackageIndex {
   }
 
   #leaveOutCaches(): void {
+    this.#hasNews = false;
     const sizes = new Map<string, number>();
     for (const holder of this.#changed) {
       const { branch } = holder.place;

@@ -158,11 +158,14 @@ export class Pairing {
   #pairScopes(pair: Pair, indices: number[]): boolean {
     if (indices.every((index) => this.scopes.has(index))) return true;
     const closure = readClosure(pair.value as object);
-    if (closure?.scopes.length !== indices.length) return false;
-    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[0]!)) return false;
+    // The picture may lack the scope that holds a class's own name.
+    const extra = (closure?.scopes.length ?? -1) - indices.length;
+    if (!closure || extra < 0) return false;
+    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[extra]!)) return false;
     const scriptId = scriptById(closure.location.scriptId).id;
-    for (const [depth, index] of indices.entries()) {
+    for (const [place, index] of indices.entries()) {
       if (this.scopes.has(index)) continue;
+      const depth = extra + place;
       const snapshot = closure.scopes[depth]!;
       const { names, values, namers } = this.picture.scopes[index]!;
       const inside = closure.scopes.slice(0, depth);

@@ -49,6 +49,13 @@ export interface PicturedScope {
 
 export type ModuleName = Pick<Locator, 'from' | 'module'>;
 
+export interface SurveyOrder {
+  folder: string;
+  /** Those of the package's modules that the caller has loaded, in that order. */
+  modules: ModuleName[];
+  mayLoadAddons: boolean;
+}
+
 export interface Picture {
   /** The modules that must be loaded, in this order, to come to this picture. */
   recipe: ModuleName[];
@@ -56,7 +63,8 @@ export interface Picture {
   roots: { start: ModuleName; steps: Step[]; node: number }[];
   nodes: Node[];
   scopes: PicturedScope[];
-  drewRandomness: boolean;
+  /** The files that mention the global object. */
+  filesWithGlobals: string[];
 }
 
 const MOST_SLOTS = 20_000;

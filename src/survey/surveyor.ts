@@ -1,39 +1,37 @@
 // A thread that loads one package afresh, sends its picture, and ends.
+import { receiveMessageOnPort } from 'node:worker_threads';
 import { ownKeys, ownValue } from '../base/objects.ts';
 import { hostRequire, importerFor } from '../inspect/modules.ts';
 import { scriptsMatching } from '../inspect/scripts.ts';
-import { enableDebugger } from '../inspect/session.ts';
+import { disableDebugger, enableDebugger } from '../inspect/session.ts';
 import { additionsToBuiltins } from '../packages/additions.ts';
 import { indexBuiltins } from '../packages/builtins.ts';
-import type { SurveyorBoot } from '../pipe/boot.ts';
+import { SurveyWord, type SurveyorBoot } from '../pipe/boot.ts';
 import { stepToProperty, type Step } from '../pipe/tape.ts';
 import { Explorer } from './explorer.ts';
-import type { ModuleName, Picture } from './picture.ts';
+import type { ModuleName, Picture, SurveyOrder } from './picture.ts';
 
-/** Returns a function that stops watching, and tells whether any source of randomness was called. */
-function watchRandomness(): () => boolean {
+function watchRandomness(drew: () => void): void {
   const crypto = process.getBuiltinModule('node:crypto');
   const sources: [object, string[]][] = [
     [Math, ['random']],
     [crypto, ['randomBytes', 'randomFillSync', 'randomInt', 'randomUUID']],
     [Object.getPrototypeOf(globalThis.crypto ?? {}) as object, ['getRandomValues', 'randomUUID']],
   ];
-  let wasCalled = false;
   for (const [holder, names] of sources) {
     for (const name of names) {
       const original = ownValue(holder, name);
       if (typeof original !== 'function') continue;
-      const apply: ProxyHandler<typeof original>['apply'] = (...call) => ((wasCalled = true), Reflect.apply(...call));
+      const apply: ProxyHandler<typeof original>['apply'] = (...call) => (drew(), Reflect.apply(...call));
       Reflect.set(holder, name, new Proxy(original, { apply }));
     }
   }
-  return () => wasCalled;
 }
 
-async function draw({ folder, modules, mayLoadAddons }: SurveyorBoot): Promise<Picture | string> {
+async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () => void): Promise<Picture | string> {
   const load = importerFor(process.execPath);
   const globalsBefore = new Set(ownKeys(globalThis));
-  const drewRandomness = watchRandomness();
+  watchRandomness(drew);
   let problem: string | undefined;
   let wantsAddon = false;
   if (!mayLoadAddons) {
@@ -57,12 +55,12 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyorBoot): Promise<P
     }
     if (!isNew) continue;
     recipe.push(name);
-    enableDebugger();
     imported = new Set(scriptsMatching('/node_modules/').map((script) => script.name));
   }
   if (wantsAddon) return 'it has an addon, which is not loaded in a thread for a block that runs in a process';
-  if (recipe.length === 0) return problem ?? 'none of its modules can be loaded in one step';
+  if (recipe.length === 0) return problem ?? '';
 
+  disableDebugger();
   indexBuiltins();
   const explorer = new Explorer(folder);
   const starts = loaded.map(([start, value]) => ({ start, steps: [] as Step[], place: explorer.picture(value) }));
@@ -81,20 +79,25 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyorBoot): Promise<P
     roots: starts.flatMap(({ start, steps, place }) => (Array.isArray(place) ? { start, steps, node: place[0] } : [])),
     nodes: explorer.nodes,
     scopes: explorer.scopes.found,
-    drewRandomness: drewRandomness(),
+    filesWithGlobals: explorer.scopes.files.withGlobals,
   };
 }
 
-export async function serveSurvey(boot: SurveyorBoot): Promise<void> {
+export async function serveSurvey({ port, words }: SurveyorBoot): Promise<void> {
   const { exit } = process;
   const send = (answer: Picture | string): void => {
-    if (Atomics.load(boot.done, 0) === 1) return;
-    boot.port.postMessage(answer);
-    Atomics.store(boot.done, 0, 1);
-    Atomics.notify(boot.done, 0);
+    if (Atomics.load(words, SurveyWord.Answered) === 1) return;
+    port.postMessage(answer);
+    Atomics.store(words, SurveyWord.Answered, 1);
+    Atomics.notify(words, SurveyWord.Answered);
   };
   process.on('exit', () => send('it ends the thread that loads it'));
   for (const event of ['uncaughtException', 'unhandledRejection']) process.on(event, () => undefined);
-  send(await draw(boot).catch((error) => `searching it failed: ${String(error)}`));
+  // The debugger tells which file each function is from.
+  enableDebugger();
+  Atomics.wait(words, SurveyWord.Ordered, 0);
+  const order = receiveMessageOnPort(port)!.message as SurveyOrder;
+  const drew = (): unknown => Atomics.store(words, SurveyWord.DrewRandomness, 1);
+  send(await draw(order, drew).catch((error) => `searching it failed: ${String(error)}`));
   exit();
 }

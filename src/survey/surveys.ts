@@ -7,9 +7,8 @@ import type { Package } from '../packages/packages.ts';
 import type { Step } from '../pipe/tape.ts';
 import { nameOfPackage, PackageState, warnOfState } from './package-state.ts';
 import { Pairing } from './pairing.ts';
-import type { ModuleName, Picture } from './picture.ts';
-import { blankRandomSlots } from './randomness.ts';
-import { SurveyThread } from './survey-thread.ts';
+import type { ModuleName } from './picture.ts';
+import { Survey } from './survey-thread.ts';
 
 const MOST_SURVEYS_OF_A_PACKAGE = 8;
 
@@ -27,7 +26,7 @@ interface History {
   state?: PackageState | null;
   /** The scripts that it had at the last survey. */
   scripts: Set<number>;
-  pending?: { order: ConstructorParameters<typeof SurveyThread>[0]; threads: SurveyThread[] } | undefined;
+  pending?: Survey | undefined;
 }
 
 const histories = new Map<Package, History>();
@@ -39,29 +38,20 @@ function start({ from, module }: ModuleName, steps: Step[]): unknown {
   return steps.reduce<unknown>((value, step) => takeStep(value, step), root);
 }
 
-function takePicture({ order, threads }: NonNullable<History['pending']>, checkTime: () => void): Picture | string {
-  const picture = (threads[0] ??= new SurveyThread(order)).wait(checkTime);
-  if (typeof picture === 'string' || !picture.drewRandomness) return picture;
-  const again = (threads[1] ??= new SurveyThread(order)).wait(checkTime);
-  if (typeof again === 'string') return again;
-  blankRandomSlots(picture, again);
-  return picture;
-}
-
 function survey(owner: Package, history: History, { mayLoadAddons, checkTime }: SurveyOptions): void {
   const { folder } = owner;
-  if (!history.pending) {
+  history.pending ??= new Survey(() => {
     const { scripts, modules } = owner.listModules();
     for (const { id } of scripts) history.scripts.add(id);
-    history.pending = { order: { folder, modules, mayLoadAddons }, threads: [] };
-    if (modules.length === 0) return void Object.assign(history, { pending: undefined, state: history.state ?? null });
-  }
-  const picture = takePicture(history.pending, checkTime);
+    return { folder, modules, mayLoadAddons };
+  });
+  const picture = history.pending.wait(checkTime);
   history.pending = undefined;
   history.count++;
   if (typeof picture === 'string') {
     history.state ??= null;
-    return warnOfState(nameOfPackage(folder), picture);
+    // A package with no module that loads in one step is copied, state and all.
+    return picture === '' ? undefined : warnOfState(nameOfPackage(folder), picture);
   }
   const state = new PackageState(folder, new Pairing(picture, folder, start));
   if (history.state) history.state.successor = state;

@@ -58,3 +58,11 @@ export function advances(source: string, name: string, isVariable: boolean): boo
   const mention = mentionOf(name, isVariable).replace(String.raw`\bthis`, String.raw`[\w$]+`);
   return new RegExp(String.raw`(?:\+\+|--)\s*${mention}|${mention}\s*(?:[-+][-+=]|=[\s(]*${mention})`).test(source);
 }
+
+/** Whether a function has this name as a plain parameter; or has no function inside it, and declares the name with `var`. */
+export function isSurelyLocal(name: string, source: string): boolean {
+  const literal = name.replaceAll('$', '\\$');
+  const parameters = /^[\w$\s*]*\(([\w$\s,]*)\)/.exec(source)?.[1];
+  if (parameters?.split(/[\s,]+/).includes(name)) return true;
+  return !/function|=>|class/.test(source.slice(source.indexOf('{'))) && new RegExp(String.raw`\bvar\s+${literal}(?![\w$])`).test(source);
+}
