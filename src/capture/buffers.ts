@@ -30,6 +30,26 @@ function isDetached(buffer: ArrayBufferLike): boolean {
   }
 }
 
+/** Whether it grows and shrinks with its buffer. Only a try, on a copy, tells. Shared memory cannot be copied for that. */
+function tracksLength(view: ArrayBufferView): boolean {
+  const { buffer, byteOffset, byteLength } = view;
+  const size = (view as { BYTES_PER_ELEMENT?: number }).BYTES_PER_ELEMENT ?? 1;
+  const canChange = types.isSharedArrayBuffer(buffer) ? buffer.growable : buffer.resizable;
+  if (!canChange || buffer.byteLength - byteOffset - byteLength >= size) return false;
+  if (types.isSharedArrayBuffer(buffer)) return true;
+  const copy = structuredClone(view) as ArrayBufferView<ArrayBuffer>;
+  const end = byteOffset + byteLength;
+  const newEnd = end + size <= buffer.maxByteLength ? end + size : Math.max(end - size, 0);
+  copy.buffer.resize(newEnd);
+  try {
+    if (types.isTypedArray(copy)) copy.keys();
+    return copy.byteLength === newEnd - byteOffset;
+  } catch {
+    // A view of fixed length throws once it is out of bounds.
+    return false;
+  }
+}
+
 const copyOf = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
 
 function overlap(slices: Slice[]): boolean {
@@ -51,23 +71,25 @@ export class Buffers {
     this.#kept = kept;
   }
 
-  writeBuffer(buffer: ArrayBufferLike, key: Key): void {
+  /** Gives `undefined` if it is refused. */
+  writeBuffer(buffer: ArrayBufferLike, key: Key): number | undefined {
     const writer = this.#writer;
     const isShared = types.isSharedArrayBuffer(buffer);
     if (isShared && !writer.options.sharesMemory) {
       const advice = 'Use thread isolation, or copy the bytes into an ArrayBuffer.';
-      return refuse(writer, buffer, key, 'shared memory, which another process cannot share', advice);
+      return void refuse(writer, buffer, key, 'shared memory, which another process cannot share', advice);
     }
     if (isDetached(buffer)) {
       const advice = 'Leave out transfer() if the buffer is needed twice.';
-      return refuse(writer, buffer, key, 'a buffer that has already been transferred', advice);
+      return void refuse(writer, buffer, key, 'a buffer that has already been transferred', advice);
     }
     const id = writer.begin(buffer, key);
     const place = writer.tape.push(Op.Raw, buffer) - 1;
-    if (isShared) return;
+    if (isShared) return id;
     this.#places.push(place);
     this.size += buffer.byteLength;
     if (writer.recorder) this.#watch(id, buffer, new Uint8Array(buffer));
+    return id;
   }
 
   writeView(view: ArrayBufferView, key: Key): number {
@@ -79,7 +101,7 @@ export class Buffers {
     const length: unknown = isTyped ? Reflect.get(TYPED_ARRAY, 'length', view) : byteLength;
     const isSlice = isPoolSlice(view) && !types.isSharedArrayBuffer(buffer) && !writer.options.kept?.ids.has(buffer);
     if (!isSlice) {
-      const id = writer.make(view, key, 'view', [type, buffer, start, length]);
+      const id = writer.make(view, key, 'view', [type, buffer, start, tracksLength(view) ? undefined : length]);
       // Shared memory can grow.
       writer.recorder?.watch(id, () => [view.byteLength]);
       return id;

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { isStackView } from '../base/objects.ts';
+import { isStackView, ownValue } from '../base/objects.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import type { Writer } from './writer.ts';
 import { writeProperties } from './properties.ts';
@@ -28,4 +28,6 @@ export function writeFunctionProperties(writer: Writer, id: number): void {
     writer.write(prototype);
   }
   writeProperties(writer, id, fn, keys);
+  // Any function may be a constructor.
+  if (keys.includes('prototype')) writer.anchor(ownValue(fn, 'prototype'));
 }

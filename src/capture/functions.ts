@@ -77,6 +77,7 @@ function writeNodesFunction(writer: Writer, fn: object, key: Key, site: Site): v
 /** It would run on the calling thread, under no limit, and on copies of its variables. */
 function isLooseInResult(writer: Writer, fn: object): boolean {
   if (writer.options.purpose !== 'result' || writer.variables.accessors.has(fn)) return false;
+  if (writer.options.known?.placeOf(fn) !== undefined) return false;
   if (writer.holder === NO_HOLDER) return true;
   const holder = writer.values[writer.holder] as object;
   if (
@@ -103,6 +104,10 @@ export function writeFunction(writer: Writer, fn: object, key: Key): void {
   if (isRequire(fn)) return writeRequire(writer, fn, key);
 
   const site = siteOf(fn);
+  if (site && isNativeSource(site.source)) {
+    const advice = 'Capture its WebAssembly.Module or its bytes, and make the instance inside the block.';
+    return refuse(writer, fn, key, 'a function that a WebAssembly instance exports', advice);
+  }
   if (!site)
     return isNativeSource(sourceOf(fn)) ? writeNativeFunction(writer, fn, key) : writeUnreadable(writer, fn, key);
   if (site.isNodes) return writeNodesFunction(writer, fn, key, site);

@@ -98,6 +98,8 @@ function writeExoticShell(
     return writer.begin(value, key);
   }
   if (ArrayBuffer.isView(value)) return writer.buffers.writeView(value, key);
+  if (types.isAnyArrayBuffer(value)) return writer.buffers.writeBuffer(value, key);
+  if (types.isPromise(value)) return writeSettledPromise(writer, value, key);
   if (parts) {
     const id =
       base === 'URL' || base === 'URLSearchParams'
@@ -107,6 +109,14 @@ function writeExoticShell(
     return id;
   }
   if (types.isNativeError(value)) return writer.make(value, key, 'error', [STANDARD_ERRORS.has(base) ? base : 'Error']);
+  return undefined;
+}
+
+function writeSettledPromise(writer: Writer, promise: object, key: Key): number | undefined {
+  if (writer.options.purpose !== 'call' || inspectorRefusal()) return undefined;
+  const [state, outcome] = readSlots(promise, ['[[PromiseState]]', '[[PromiseResult]]'])!;
+  if (state !== 'pending') return writer.make(promise, key, 'promise', [state === 'fulfilled', outcome]);
+  writer.recorder?.watch(writer.values.length, () => readSlots(promise, ['[[PromiseState]]'])!);
   return undefined;
 }
 
@@ -126,7 +136,6 @@ function writeInstance(
   lineage: Lineage,
 ): void {
   const { base, isBase } = lineage;
-  if (types.isAnyArrayBuffer(value)) return writer.buffers.writeBuffer(value, key);
   if (lineage.branded.length > 0 && inspectorRefusal()) {
     return refuse(writer, value, key, 'an object with private fields, which need the inspector to be read');
   }
@@ -140,6 +149,7 @@ function writeInstance(
   if (parts === null)
     return refuse(writer, value, key, `an ${base} whose options cannot be recovered`, 'Make it inside the block.');
   let id = writeExoticShell(writer, value, key, base, parts);
+  if (id === undefined && types.isAnyArrayBuffer(value)) return;
   const isOrdinary = id === undefined;
   if (id !== undefined) {
     const isError = types.isNativeError(value) && base !== 'DOMException';
@@ -188,16 +198,19 @@ function writeNative(writer: Writer, value: object, key: Key, use: Use, base: st
     writer.anchor(value);
     return writer.stores.follow(value as AsyncLocalStorage<unknown>);
   }
-  if (types.isPromise(value) && purpose === 'call' && !inspectorRefusal()) {
-    const [state, outcome] = readSlots(value, ['[[PromiseState]]', '[[PromiseResult]]'])!;
-    if (state !== 'pending') return void writer.make(value, key, 'promise', [state === 'fulfilled', outcome]);
-    writer.recorder?.watch(writer.values.length, () => readSlots(value, ['[[PromiseState]]'])!);
+  if (base === 'File' && sharesMemory) {
+    const { size, type, name, lastModified } = value as File;
+    return void writer.make(value, key, 'file', [Blob.prototype.slice.call(value, 0, size, type), name, lastModified]);
+  }
+  if (base === 'FormData') {
+    const id = writer.make(value, key, 'formData', [...(value as FormData)].flat());
+    return writer.recorder?.giveUp(id);
   }
   const name = String(ownValue(constructorOf(Object.getPrototypeOf(value) ?? {}) ?? {}, 'name') || base);
   const [what, advice = MAKE_IT_INSIDE] = DESCRIPTIONS[base] ?? [
     `${/^[AEIOU]/.test(name) ? 'an' : 'a'} ${name}, whose state is Node's or an addon's`,
   ];
-  if (writer.packageStates.hasBegun) writer.packageStates.noteHandle(what);
+  if (writer.packageStates.hasBegun) writer.packageStates.noteHandle(what, base);
   refuse(writer, value, key, purpose !== 'call' && base === 'Promise' ? 'a promise' : what, advice, use);
 }
 

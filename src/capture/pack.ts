@@ -32,6 +32,7 @@ export function packPrimitives(roots: readonly unknown[], known: Ledger | undefi
     locators: undefined,
     remotes: undefined,
     changed: undefined,
+    logs: false,
     storages: undefined,
     packages: undefined,
     tape,
@@ -63,9 +64,9 @@ export function writeRoot(walk: Walk, root: unknown, key: Key): void {
 
 export function parcelOf(walk: Walk): Parcel {
   const { requires, tape, ledger, trail } = walk;
-  const { usesEnvironment, locators, remotes, changed, storages, packages } = requires;
+  const { usesEnvironment, locators, remotes, changed, logs, storages, packages } = requires;
   const movable = walk.takeBuffers();
-  return { usesEnvironment, locators, remotes, changed, storages, packages, tape, movable, ledger, trail };
+  return { usesEnvironment, locators, remotes, changed, logs, storages, packages, tape, movable, ledger, trail };
 }
 
 /** Takes a snapshot of `roots` and of all that they can reach. `nameOf` names a root in error messages. */

@@ -39,6 +39,7 @@ export class PackageStates {
   isOutdated = false;
   readonly #writer: Writer;
   readonly #earlier: Carried | undefined;
+  readonly #makers = new Set<State>();
   readonly #unwritten: State[] = [];
   /** By the id of the first value on each trail that starts in a slot. */
   readonly #slots = new Map<number, Slot>();
@@ -57,8 +58,9 @@ export class PackageStates {
   }
 
   /** The tape has something of this package's on it. */
-  involve(known: State): void {
+  involve(known: State, hasMadeCopy = false): void {
     const state = known instanceof PackageState ? latestOf(known) : known;
+    if (hasMadeCopy) this.#makers.add(state);
     const { states } = (this.#writer.requires.packages ??= { states: new Set(), versions: new Map() });
     if (states.has(state)) return;
     states.add(state);
@@ -89,10 +91,10 @@ export class PackageStates {
   }
 
   /**
-   * A handle that a package has opened for itself is left out, so that the worker's package opens its own. One that the
-   * application has put in the place of something else, or that its own function names, fails if it is touched.
+   * A handle that a package has opened for itself is left out, so that the worker's package opens its own. One that a
+   * function of the application's names fails if it is touched.
    */
-  noteHandle(what: string): void {
+  noteHandle(what: string, base: string): void {
     const { holder: id, trail, values } = this.#writer;
     const slot = this.#slotOf(id);
     const isApplications = (value: unknown): boolean => {
@@ -100,6 +102,8 @@ export class PackageStates {
       return site !== undefined && site.file !== '' && !packageOfScript(site.script);
     };
     if (!slot || trail.wayTo(id).some((each) => isApplications(values[each]))) return;
+    // The objects that it has made point into its memory, and would mean something else in another.
+    if (base.startsWith('WebAssembly.') && this.#makers.has(slot.state)) return;
     slot.state.leaveOut(slot.holder, slot.key, what);
     this.isOutdated = true;
   }

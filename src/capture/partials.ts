@@ -171,7 +171,7 @@ export class Partials {
     const { get, set, value: member } = found?.descriptor ?? {};
     const method = called && get ? foresee(value, key) : { value: member };
     // There is no telling what a method that is put in later, or that a getter computes, does with its object.
-    if (called && (assigned || !method) && partial.kind === 'object') return this.widen(partial.id, WHOLE);
+    if (called && (assigned || !method || !found) && partial.kind === 'object') return this.widen(partial.id, WHOLE);
 
     if (partial.kind === 'opaque') {
       // Node's getters and methods read live state. Those of a request only parse what has already come.

@@ -4,7 +4,7 @@ import { isObject } from '../base/checks.ts';
 import { extraKeys, ownKeys, SHORT_LIST, sizeOf, type OwnKey } from '../base/objects.ts';
 import { siteOf } from '../closures/sites.ts';
 import { lineageOf } from '../packages/lineage.ts';
-import { kinds } from '../pipe/kinds.ts';
+import { hidesState } from '../pipe/kinds.ts';
 import { attributesOf, Op } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
@@ -157,7 +157,7 @@ export function fillObject(writer: Writer, id: number): void {
 
   const { base } = lineageOf(prototype);
   let keys = types.isTypedArray(value) || types.isStringObject(value) ? extraKeys(value) : ownKeys(value);
-  if (kinds[base]?.hidesState) keys = keys.filter((key) => typeof key === 'string');
+  if (hidesState(base)) keys = keys.filter((key) => typeof key === 'string');
   if (types.isMap(value) || types.isSet(value)) fillCollection(writer, id, value as Map<unknown, unknown>);
   if (types.isNativeError(value) || base === 'DOMException') fillError(writer, id, value as Error, keys);
   else writeProperties(writer, id, value, keys);

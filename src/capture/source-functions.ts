@@ -1,15 +1,16 @@
 // Functions and classes that cross as source. The variables that they name follow in variables.ts.
-import { isObject } from '../base/checks.ts';
 import { membersOf } from '../closures/cells.ts';
 import type { Closure } from '../closures/closure.ts';
+import { fieldKeysOf } from '../closures/field-keys.ts';
 import { findHomeClass, findHomeObject } from '../closures/homes.ts';
-import { snapshotOf } from '../closures/moment.ts';
 import { siteOf } from '../closures/sites.ts';
-import { findScope, lookUp } from '../inspect/internals.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
+import { importedBy } from '../packages/imported.ts';
+import { packageOfScript } from '../packages/packages.ts';
 import { referenceTo } from '../packages/references.ts';
 import { Op } from '../pipe/tape.ts';
-import type { ClassSyntax } from '../syntax/classes.ts';
+import { PackageState } from '../survey/package-state.ts';
+import { placeOfMember, type ClassSyntax } from '../syntax/classes.ts';
 import { checkEntry } from './entry.ts';
 import { writeFunctionProperties } from './function-properties.ts';
 import { setPrototype } from './objects.ts';
@@ -26,10 +27,12 @@ export function writeMember(writer: Writer, fn: object, key: Key, member: unknow
   writer.anchor(fn);
 }
 
-function readFieldKey(fn: object, [name, ...keys]: string[]): unknown {
-  const scopes = snapshotOf(fn)?.scopes ?? [];
-  const start: unknown = findScope(scopes, name!) < 0 ? Reflect.get(globalThis, name!) : lookUp(scopes, name!);
-  return keys.reduce((value, key) => (isObject(value) ? Reflect.get(value, key) : undefined), start);
+function involveImports(writer: Writer, { site }: Closure): void {
+  for (const script of inspectorRefusal() ? [] : importedBy(site)) {
+    const owner = packageOfScript(script);
+    const index = owner && writer.survey(owner, script);
+    if (index instanceof PackageState) writer.packageStates.involve(index);
+  }
 }
 
 export function writeSourceFunction(writer: Writer, closure: Closure, key: Key): void {
@@ -44,8 +47,8 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
       'Write (0, eval)(code), or use new Function().',
     );
   }
-  const fieldKeys = syntax.class?.fieldKeys.map((path) => path && readFieldKey(fn, path)) ?? [];
-  if (fieldKeys.some((fieldKey) => fieldKey === undefined || isObject(fieldKey))) {
+  const fieldKeys = syntax.class ? fieldKeysOf(fn, syntax.class) : [];
+  if (!fieldKeys) {
     return cannot('a class with a computed field name', 'Assign that field in the constructor.');
   }
   const receiver = usesOuterThis && !inspectorRefusal() ? closure.readReceiver() : undefined;
@@ -61,7 +64,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
     const near = [receiver?.value, writer.values[writer.holder]];
     homeClass = findHomeClass(closure, [...near, ...writer.variables.copiedFunctions()]);
     if (homeClass && referenceTo(homeClass)) copyWholePackage(writer, site);
-    const place = homeClass && siteOf(homeClass)!.syntax!.class!.members.get(site.source);
+    const place = homeClass && (membersOf(homeClass).get(fn) ?? placeOfMember(siteOf(homeClass)!.syntax!.class!, site.source, false));
     if (place) return writeMember(writer, fn, key, [homeClass, ...place]);
     home = homeClass
       ? typeof receiver?.value === 'function'
@@ -79,7 +82,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
   const id = writer.begin(fn, key);
   writer.trail.locate(id, site);
   const recipeAt = writer.tape.push(Op.Make, 'function', 3 + fieldKeys.length, undefined) - 1;
-  const copied = writer.variables.add(closure, id, recipeAt);
+  const copied = writer.variables.add(closure, id, recipeAt, receiver?.value === fn);
   // Evaluating a class makes its methods, which then need no copies of their own.
   if (syntax.class) for (const [method, place] of membersOf(fn)) writer.variables.members.set(method, [fn, ...place]);
   writer.within(id, () => {
@@ -94,6 +97,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
     const { entry } = writer.options;
     if (fn === entry?.fn && !entry.mayAssign) checkEntry(writer, closure, receiver?.value);
     for (const free of syntax.free) writer.variables.bind(copied, free);
+    if (writer.options.purpose === 'call' && !writer.options.packageState) involveImports(writer, closure);
     if (syntax.usesSuper) {
       writer.step('home', id, 1);
       writer.write(Object.getPrototypeOf(home));

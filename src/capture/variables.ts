@@ -24,6 +24,7 @@ export interface CopiedFunction {
   bindings: Binding[];
   /** Where its recipe stands on the tape. */
   recipeAt: number;
+  isOwnReceiver: boolean;
 }
 
 /** A loader's stand-ins for `import` work only within that loader, so they are replaced, not copied. */
@@ -61,8 +62,8 @@ export class Variables {
     this.cells = new SharedCells(writer, writer.options.kept?.variables.cells);
   }
 
-  add(closure: Closure, id: number, recipeAt: number): CopiedFunction {
-    const copied = { closure, id, bindings: [], recipeAt };
+  add(closure: Closure, id: number, recipeAt: number, isOwnReceiver: boolean): CopiedFunction {
+    const copied = { closure, id, bindings: [], recipeAt, isOwnReceiver };
     this.#functions.push(copied);
     return copied;
   }
@@ -77,7 +78,9 @@ export class Variables {
   bind({ closure, id, bindings }: CopiedFunction, free: FreeName): void {
     const writer = this.#writer;
     const { fn, site } = closure;
-    const { name, use, assigned } = free;
+    const { name, use } = free;
+    // The copy of a constant is one too, so that assigning to it throws.
+    const assigned = free.assigned && !(closure.variables.has(name) && site.isDeclaredConstant(name));
     const isOwnName = name === site.syntax!.ownName?.name;
     const variable = closure.variables.get(name);
     if (!variable) {
@@ -101,7 +104,7 @@ export class Variables {
   finish(): void {
     const writer = this.#writer;
     this.cells.finish();
-    for (const { id, closure, bindings, recipeAt } of this.#functions) {
+    for (const { id, closure, bindings, recipeAt, isOwnReceiver } of this.#functions) {
       const variables: string[] = [];
       let cells: Set<string> | undefined;
       let changing: Set<string> | undefined;
@@ -110,7 +113,7 @@ export class Variables {
         if (cell) (cells ??= new Set()).add(variable.name);
         else if (isAssignable) (changing ??= new Set()).add(variable.name);
       }
-      writer.tape[recipeAt] = closure.site.recipe({ variables, cells, changing });
+      writer.tape[recipeAt] = closure.site.recipe({ variables, cells, changing, isOwnReceiver });
       if (bindings.length === 0) continue;
       writer.holder = id;
       writer.step('variables', id, bindings.length);

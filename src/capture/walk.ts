@@ -4,7 +4,7 @@ import { origins } from '../base/made.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { locatorFor } from '../packages/locators.ts';
 import { searchLoadedPackages, searchOwners } from '../packages/owners.ts';
-import type { Package } from '../packages/packages.ts';
+import { Package } from '../packages/packages.ts';
 import { referencesVersion, type PackageIndex } from '../packages/references.ts';
 import { Ledger } from '../pipe/ledger.ts';
 import { refusalError } from '../pipe/stand-in.ts';
@@ -15,7 +15,9 @@ import { WHOLE, type Use } from '../syntax/use.ts';
 import { Buffers } from './buffers.ts';
 import { writeFunction } from './functions.ts';
 import { Globals } from './globals.ts';
+import { Interned } from './interned.ts';
 import { checkSize, MOST_NESTING } from './limits.ts';
+import { isLogger, writeLogger } from './loggers.ts';
 import { writeObject } from './objects.ts';
 import { PackageStates } from './package-states.ts';
 import { Partials } from './partials.ts';
@@ -39,6 +41,7 @@ const NOTABLE_COST = 64;
 interface Parts {
   buffers?: Buffers;
   globals?: Globals;
+  interned?: Interned;
   packageStates?: PackageStates;
   partials?: Partials;
   shapes?: Shapes;
@@ -87,6 +90,7 @@ export class Walk implements Writer {
       locators: undefined,
       remotes: kept?.remotes && new Map(kept.remotes),
       changed: undefined,
+      logs: kept?.logs ?? false,
       storages: undefined,
       packages: undefined,
     };
@@ -205,7 +209,7 @@ export class Walk implements Writer {
     if (index === this.#lastMet) return;
     this.#lastMet = index;
     for (const collection of index.weak) this.weakEntries.follow(collection);
-    if (index instanceof PackageState && this.options.packageState !== 'none') this.packageStates.involve(index);
+    if (index instanceof PackageState && this.options.packageState !== 'none') this.packageStates.involve(index, true);
   }
 
   checkTime(): void {
@@ -305,8 +309,9 @@ export class Walk implements Writer {
 
   #writeNew(value: object | symbol, key: Key, use: Use): void {
     const place = this.options.known?.placeOf(value);
-    if (place !== undefined) return void this.tape.push(Op.Known, place);
+    if (place !== undefined && !this.options.hasChanged?.(value)) return void this.tape.push(Op.Known, place);
     if (this.#writeLoaded(value, key, use)) return;
+    if (typeof value === 'object' && isLogger(value)) return writeLogger(this, value, key);
     if (typeof value !== 'symbol' && (origins.has(value) || types.isProxy(value)))
       return writeSpecial(this, value, key, use);
     const version = referencesVersion();
@@ -314,9 +319,15 @@ export class Walk implements Writer {
     else if (this.options.purpose !== 'call' && !isUniversal(value)) searchLoadedPackages(this, value);
     if (version !== referencesVersion() && this.#writeLoaded(value, key, use)) return;
     if (typeof value === 'symbol') return writeSymbol(this, value, key);
-    if (typeof value !== 'function') return writeObject(this, value, key, use);
+    if (typeof value !== 'function') return this.#writeObject(value, key, use);
     this.checkTime();
     writeFunction(this, value, key);
+  }
+
+  #writeObject(value: object, key: Key, use: Use): void {
+    const maker = this.options.purpose === 'call' ? undefined : this.#lastMet;
+    if (!(maker instanceof Package && (this.#parts.interned ??= new Interned(this)).write(value, key, maker)))
+      writeObject(this, value, key, use);
   }
 
   #writeLoaded(value: object | symbol, key: Key, use: Use): boolean {

@@ -44,6 +44,8 @@ export interface PackOptions {
   deadline?: Countdown | undefined;
   /** The values that keep their identity, of a tape that has crossed before. */
   known?: Ledger | undefined;
+  /** Whether one of those is a function whose variables the block has changed, and so must come back as a copy. */
+  hasChanged?: ((value: unknown) => boolean) | undefined;
   /** An earlier walk, all of whose values the other side keeps. */
   kept?: Writer | undefined;
   /** What a `timeLimited` function's own tape has carried, for the tape of its arguments. */
@@ -61,6 +63,8 @@ export interface Requirements {
   remotes: Map<number, object> | undefined;
   /** A captured object that the block evidently changes. */
   changed: string | undefined;
+  /** Whether it has a logger. */
+  logs: boolean;
   storages: Set<AsyncLocalStorage<unknown>> | undefined;
   packages: Carried | undefined;
 }

@@ -1,10 +1,10 @@
 // Opens a variable or a private field for good, so that plain JavaScript can read and write it from then on.
 import { types } from 'node:util';
 import { ownKeys } from '../base/objects.ts';
-import { evaluateInside, forcePrivateFields } from '../inspect/frames.ts';
+import { evaluateInConstruction, evaluateInside, forcePrivateFields } from '../inspect/frames.ts';
 import { readPrivateFields, UNINITIALISED } from '../inspect/internals.ts';
 import { analyse, sourceOf, type Syntax } from '../syntax/analyse.ts';
-import { fieldsExpression, type Fields, type MemberPlace } from '../syntax/classes.ts';
+import { fieldsExpression, placeOfMember, type Fields, type MemberPlace } from '../syntax/classes.ts';
 import { cellExpression, type Cell } from '../syntax/factory.ts';
 
 /** Not every mode allows an assignment to these, and code that does not compile stops nothing. */
@@ -12,13 +12,13 @@ const RESERVED = /^(arguments|eval|await|yield|let|static|implements|interface|p
 
 /** The methods and accessors that a class was written with, and still has. */
 export function membersOf(type: object): Map<object, MemberPlace> {
-  const places = analyse(sourceOf(type))!.class!.members;
+  const syntax = analyse(sourceOf(type))!.class!;
   const members = new Map<object, MemberPlace>();
   for (const holder of [Reflect.get(type, 'prototype') as object, type]) {
     for (const key of ownKeys(holder)) {
       const { value, get, set } = Object.getOwnPropertyDescriptor(holder, key)!;
       for (const method of [value, get, set] as unknown[]) {
-        const place = typeof method === 'function' && !types.isProxy(method) && places.get(sourceOf(method));
+        const place = typeof method === 'function' && !types.isProxy(method) && placeOfMember(syntax, sourceOf(method), holder === type);
         if (place) members.set(method, place);
       }
     }
@@ -52,7 +52,22 @@ export function openVariable(fn: object, name: string, isNeeded: boolean): Cell 
   const easy = findEntrance(fn, (syntax) => opensDirectly(syntax, name));
   if (easy) return openDirectly(easy, name);
   const entrance = isNeeded ? findEntrance(fn, (syntax) => sees(syntax, name)) : undefined;
-  return entrance && (evaluateInside(entrance, cellExpression(name))?.value as Cell | undefined);
+  if (entrance) return evaluateInside(entrance, cellExpression(name))?.value as Cell | undefined;
+  const syntax = isNeeded ? analyse(sourceOf(fn)) : undefined;
+  if (!syntax?.class || !sees(syntax, name)) return undefined;
+  return withoutBase(fn, () => evaluateInConstruction(fn, cellExpression(name)))?.value as Cell | undefined;
+}
+
+/** While `work` runs, the class's `super()` makes an empty object, and runs none of the application's code. */
+export function withoutBase<T>(type: object, work: () => T): T | undefined {
+  if (!analyse(sourceOf(type))!.class!.derived) return work();
+  const base = Object.getPrototypeOf(type) as object;
+  if (!Reflect.setPrototypeOf(type, Object)) return undefined;
+  try {
+    return work();
+  } finally {
+    Object.setPrototypeOf(type, base);
+  }
 }
 
 export function readCell(cell: Cell): unknown {

@@ -1,5 +1,7 @@
 import { evaluateInside } from '../inspect/frames.ts';
-import { findScope } from '../inspect/internals.ts';
+import { findScope, type ScopeSnapshot } from '../inspect/internals.ts';
+import { inspectorRefusal } from '../inspect/session.ts';
+import { openVariable, readCell } from './cells.ts';
 import { snapshotOf } from './moment.ts';
 import { siteOf, type Site } from './sites.ts';
 import { Variable } from './variable.ts';
@@ -22,8 +24,20 @@ export class Closure {
     this.scopeCount = scopes.length;
     for (const { name } of free) {
       const index = findScope(scopes, name);
-      if (index >= 0) this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));
+      const enclosing = this.#readEnclosingFunction(name, index, scopes);
+      if (enclosing) this.variables.set(name, Variable.constant(fn, site, name, enclosing));
+      else if (index >= 0) this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));
     }
+  }
+
+  /** V8's scopes leave out the name of a function expression, so that is read from inside. */
+  #readEnclosingFunction(name: string, index: number, scopes: ScopeSnapshot[]): object | undefined {
+    const { fn, site } = this;
+    if (name === site.syntax!.ownName?.name || site.isNodes || inspectorRefusal()) return undefined;
+    const isLikely = index < 0 ? !(name in globalThis) : scopes.some(({ description }) => description === `Closure (${name})`);
+    const cell = site.namesEnclosingFunction(name, isLikely) ? openVariable(fn, name, true) : undefined;
+    const value = cell && readCell(cell);
+    return typeof value === 'function' ? value : undefined;
   }
 
   get usesOuterThis(): boolean {

@@ -6,7 +6,7 @@ import { now } from '../base/time.ts';
 import { readSource, type Script } from '../inspect/scripts.ts';
 import { workerDepth } from '../pipe/boot.ts';
 import { Changes, findDeclaration, isStrictAt, outlineOf, type Outline } from '../syntax/outline.ts';
-import { assignedPatterns, isAllStrict, seemsAssigned } from '../syntax/skim.ts';
+import { assignedPatterns, functionExpressionNames, isAllStrict, seemsAssigned, seemsConstant } from '../syntax/skim.ts';
 import { collectOutlines, orderOutline, type OutlineOrder } from './outline-thread.ts';
 
 /** Up to this length, parsing a file holds the thread for a few milliseconds. */
@@ -40,6 +40,7 @@ export class ScriptText {
   readonly #source: string;
   #lineStarts: number[] | undefined;
   #patterns: string | undefined;
+  #expressionNames: Map<string, number> | undefined;
   #isAllStrict: boolean | undefined;
   /** `null`: the source cannot be parsed. */
   #outline: Outline | null | undefined;
@@ -116,6 +117,20 @@ export class ScriptText {
   /** Inside a function expression its name means itself; inside a declaration, the variable around it. */
   startsFunctionExpression(index: number): boolean {
     return this.#demand()?.namedExpressions.has(index) ?? false;
+  }
+
+  /** Whether `name`, at `index`, is that of a function expression around it. */
+  namesFunctionExpression(name: string, index: number): boolean {
+    if (!((this.#expressionNames ??= functionExpressionNames(this.#source)).get(name)! < index)) return false;
+    const outline = this.#demand();
+    return (outline && findDeclaration(outline, name, index))?.scope?.isFunctionName ?? false;
+  }
+
+  /** A bundler refuses code that assigns to a constant. */
+  isConstant(name: string, index: number): boolean {
+    if (this.isBundle || !seemsConstant(name, this.#source)) return false;
+    const outline = this.#demand();
+    return (outline && findDeclaration(outline, name, index))?.scope?.assignedConstants?.includes(name) ?? false;
   }
 
   /** Whether some function assigns to the variable that `name` means at `index`, so that it changes after its module has run. */

@@ -22,6 +22,8 @@ export class Site {
   #strict: boolean | undefined;
   #isDeclaration: boolean | undefined;
   readonly #assignedLater = new Map<string, boolean>();
+  readonly #constants = new Map<string, boolean>();
+  readonly #enclosing = new Map<string, boolean>();
   readonly #declarations = new Map<string, Declaration>();
   readonly #recipes = new Map<string, string>();
 
@@ -63,6 +65,25 @@ export class Site {
     return this.#assignedLater.get(name)!;
   }
 
+  /** Whether the variable of this name is a `const` or an import. */
+  isDeclaredConstant(name: string): boolean {
+    if (!this.#constants.has(name)) {
+      const text = ScriptText.of(this.script);
+      this.#constants.set(name, text.isConstant(name, text.startOf(this)));
+    }
+    return this.#constants.get(name)!;
+  }
+
+  /** Whether this name means a function expression around the function. Without `isLikely`, only a text at hand is asked. */
+  namesEnclosingFunction(name: string, isLikely: boolean): boolean {
+    if (!this.#enclosing.has(name)) {
+      const text = isLikely ? ScriptText.of(this.script) : ScriptText.ifKnown(this.script);
+      if (!text || (text.isBundle && !isLikely)) return false;
+      this.#enclosing.set(name, text.namesFunctionExpression(name, text.startOf(this)));
+    }
+    return this.#enclosing.get(name)!;
+  }
+
   /** Gives `undefined` for as long as the file has no outline. With `mayParse`, a short file is given one. */
   declarationOf(name: string, mayParse: boolean): Declaration | undefined {
     if (this.#declarations.has(name)) return this.#declarations.get(name);
@@ -78,7 +99,8 @@ export class Site {
   }
 
   recipe(plan: Omit<FactoryPlan, 'strict'>): string {
-    const { variables, cells, changing } = plan;
+    const { variables, cells, changing, isOwnReceiver } = plan;
+    if (isOwnReceiver) return this.#writeRecipe(plan);
     const key = cells || changing ? [variables, [...(cells ?? [])], [...(changing ?? [])]].join(';') : variables.join();
     let recipe = this.#recipes.get(key);
     if (recipe === undefined) this.#recipes.set(key, (recipe = this.#writeRecipe(plan)));

@@ -73,6 +73,12 @@ export class Variable implements Forgetful {
   /** `null`: it cannot be opened without a pause. */
   #cell: Cell | null | undefined;
 
+  static constant(fn: object, site: Site, name: string, value: unknown): Variable {
+    const variable = new Variable(fn, site, name, 0, { description: 'Closure', object: { [name]: value } });
+    variable.isConstant = true;
+    return variable;
+  }
+
   constructor(fn: object, site: Site, name: string, depth: number, snapshot: ScopeSnapshot) {
     this.#fn = fn;
     this.#site = site;
@@ -172,7 +178,7 @@ export class Variable implements Forgetful {
   #outlined(): void {
     this.#awaitsOutline = false;
     const declaration = this.#site.declarationOf(this.name, false);
-    if (declaration) this.#judge(declaration, () => this.#running);
+    if (declaration && !this.isConstant) this.#judge(declaration, () => this.#running);
     this.#running = undefined;
     if (this.#readIn !== currentMoment()) this.forget();
   }

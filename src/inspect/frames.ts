@@ -69,12 +69,12 @@ function canStop(fn: object): boolean {
   return !mayBeDebugged() || evaluateAsCondition(canary, canary, 'true') !== undefined;
 }
 
-/** Gives `undefined` if `call` ended without a pause in `fn`. */
-function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.CallFrame) => T | typeof STEP): Found<T> {
+/** Gives `undefined` if `call` ended without a pause in `fn`. With `isAnywhere`, the first function that it enters will do. */
+function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.CallFrame) => T | typeof STEP, isAnywhere = false): Found<T> {
   if (!canStop(fn)) return undefined;
   // A breakpoint on a function goes to its first place, which for one with default values is within a default that is
   // never computed: the function would run. So such a function is stepped into, from a breakpoint on the call.
-  const target = hasSimpleParameters(fn) ? undefined : placeOf(readClosure(fn)?.location);
+  const target = hasSimpleParameters(fn) && !isAnywhere ? undefined : placeOf(readClosure(fn)?.location);
   let caller: string | undefined;
   let hasArrived = !target;
   let found: Found<T>;
@@ -83,7 +83,7 @@ function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.Cal
     let step: string | undefined;
     try {
       const place = placeOf(frame.functionLocation);
-      if ((hasArrived ||= place === target)) {
+      if ((hasArrived ||= isAnywhere ? place !== (caller ??= place) : place === target)) {
         const value = visit(frame);
         if (value === STEP) step = 'Debugger.stepOver';
         else found = { value };
@@ -133,6 +133,12 @@ export function evaluateInside(
   };
   if (!isSimple) return pauseIn(fn, call, (frame) => evaluateIn(frame, expression))?.value;
   return canStop(fn) ? evaluateAsCondition(fn, call, expression, place) : undefined;
+}
+
+/** For a class with no method to enter: evaluates `expression` before its first field, or its constructor's first statement. */
+export function evaluateInConstruction(type: object, expression: string): Found {
+  const construct = (): unknown => new (type as new (...args: unknown[]) => object)(...ARGUMENTS);
+  return pauseIn(type, construct, (frame) => evaluateIn(frame, expression), true)?.value;
 }
 
 /** Runs `construct` only until the instance of `type` has its fields. */

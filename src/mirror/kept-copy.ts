@@ -9,15 +9,13 @@ import { kinds } from '../pipe/kinds.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { rebuilt } from '../rebuild/functions.ts';
 import { resolveReference } from '../rebuild/references.ts';
-import { Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
+import { LOADING_MAKERS, Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Cell } from '../syntax/factory.ts';
+import type { ObjectRecord } from './closure-watch.ts';
 import { Slots } from './slots.ts';
 
 /** Returns false if it could not. */
 type Restore = () => boolean;
-
-/** What these give is the worker's own, or a package's. */
-const LOADING_MAKERS = new Set(['reference', 'require', 'builtinNamespace', 'packageCell', 'storage']);
 
 function cellRestorer(cell: Cell): Restore {
   const value = readCell(cell);
@@ -76,6 +74,8 @@ export class KeptCopy implements Observer {
   readonly #pending: (() => Restore)[] = [];
   readonly #restorers: Restore[];
   readonly #slots: Slots[] = [];
+  readonly #times = new Map<unknown, number>();
+  #slotsByObject: Map<object, Slots> | undefined;
   /** Packages' variables, which calls with other baselines set too. */
   readonly #packageCells: Restore[] = [];
   #listeners = 0;
@@ -101,7 +101,8 @@ export class KeptCopy implements Observer {
     const kind = maker === 'kind' || maker === 'url' ? kinds[first as string] : undefined;
     const isOfLoadedClass = (maker === 'prototypeOf' || maker === 'member') && this.#loaded.has(first);
     if (LOADING_MAKERS.has(maker) || isOfLoadedClass || kind?.isShared) this.#loaded.add(value);
-    if (kind?.hidesState) this.#hidingState.add(value);
+    if (types.isDate(value)) this.#times.set(value, value.getTime());
+    if (kind?.hidesState ?? maker === 'promise') this.#hidingState.add(value);
     if (maker === 'packageCell' && parts.length > 3) this.#packageCells.push(cellRestorer(value as Cell));
     if (kind?.canChange ?? kind?.reset) this.#pending.push(() => kindRestorer(value as object, first as string));
   }
@@ -110,6 +111,16 @@ export class KeptCopy implements Observer {
     if (step === 'privateFields')
       this.#pending.push(() => fieldsRestorer(target as object, type as object, String(names).split(','), values));
     if (step === 'watchWeak') this.#watchWeak(typeof target === 'string' ? this.#load(target) : target);
+  }
+
+  /** How the object was before any call. Gives `undefined` for one that is not a copy of its, or that cannot change. */
+  recordOf(object: object): ObjectRecord | undefined {
+    const slots = (this.#slotsByObject ??= new Map(this.#slots.map((each) => [each.object, each]))).get(object);
+    return slots && { slots, time: this.#times.get(object) };
+  }
+
+  isLoaded(value: unknown): boolean {
+    return this.#loaded.has(value);
   }
 
   beforeCall(): void {

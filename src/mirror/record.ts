@@ -4,7 +4,7 @@ import { areSame, sizeOf } from '../base/objects.ts';
 import type { Recorder, Rewrite, Writer } from '../capture/writer.ts';
 import type { Variable } from '../closures/variable.ts';
 import { lineageOf } from '../packages/lineage.ts';
-import { kinds } from '../pipe/kinds.ts';
+import { hidesState } from '../pipe/kinds.ts';
 import { NOTHING } from '../syntax/use.ts';
 import { Slots } from './slots.ts';
 
@@ -70,7 +70,7 @@ export class Record implements Recorder {
     if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
     const slots = Slots.of(
       object,
-      kinds[lineageOf(Object.getPrototypeOf(object) as object | null).base]?.hidesState ?? false,
+      hidesState(lineageOf(Object.getPrototypeOf(object) as object | null).base),
     );
     if (slots) this.#contents.push({ id, slots, fill });
   }

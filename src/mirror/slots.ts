@@ -67,6 +67,11 @@ export class Slots {
     return this.#descriptors.every((each, index) => (isLength(index) ? each!.writable : each!.configurable));
   }
 
+  /** All that it held when it was recorded. */
+  get contents(): unknown[] {
+    return [...this.#descriptors.flatMap((each) => (each ? [each.value, each.get, each.set] : [])), ...(this.#entries ?? [])];
+  }
+
   compare(): Difference {
     const { object } = this;
     if (Object.getPrototypeOf(object) !== this.#prototype || Object.isExtensible(object) !== this.#isExtensible)

@@ -1,12 +1,13 @@
+import { types } from 'node:util';
 import { ownNames } from '../base/made.ts';
 import { isObject } from '../base/checks.ts';
 import { ownValue, type OwnKey } from '../base/objects.ts';
 import { nodeModule } from '../inspect/modules.ts';
 import { BOX, mainGlobal } from '../inspect/session.ts';
-import { intrinsics } from '../pipe/tape.ts';
+import { intrinsics, stepToProperty } from '../pipe/tape.ts';
 import { isStandardGlobalName } from '../syntax/globals.ts';
 import { isAddition } from './additions.ts';
-import { addReference, explore, rootReference, stepFrom, type Find, type Reference } from './references.ts';
+import { addReference, explore, referenceTo, rootReference, stepFrom, type Find, type Reference } from './references.ts';
 
 /** Other standard globals are not enumerable, so one that is has been put there by the application. */
 const ENUMERABLE_GLOBALS = new Set(
@@ -46,11 +47,17 @@ let loaded: string[];
 let loadsSeen = 0;
 let loadsExplored = -1;
 const roots: Find[] = [];
+const withUnindexedAccessors: object[] = [];
+
+function noteAccessors(value: unknown): void {
+  if (isObject(value) && !types.isProxy(value)) withUnindexedAccessors.push(value);
+}
 
 function addRoot(value: unknown, reference: Reference): void {
   if (!isObject(value)) return;
-  addReference(value, reference);
-  if (typeof value === 'function') addReference(ownValue(value, 'prototype'), stepFrom(reference, 'prototype'));
+  if (addReference(value, reference)) noteAccessors(value);
+  const prototype = typeof value === 'function' && ownValue(value, 'prototype');
+  if (addReference(prototype, stepFrom(reference, 'prototype'))) noteAccessors(prototype);
   roots.push({ value, reference, depth: 0 });
 }
 
@@ -104,7 +111,20 @@ export function indexBuiltins(): boolean {
       const isModule = depth === 0 && reference.step === undefined && value !== process;
       return 'value' in descriptor || (isModule && descriptor.enumerable!);
     },
+    onNew: noteAccessors,
   });
   loadsExplored = loaded.length;
   return true;
+}
+
+/** The same for their accessors, and their members under symbols, which few programs take off them. */
+export function indexBuiltinAccessors(): void {
+  for (const object of withUnindexedAccessors.splice(0)) {
+    const reference = referenceTo(object)!;
+    for (const key of Reflect.ownKeys(object)) {
+      const descriptor = isAddition(object, key) ? {} : Object.getOwnPropertyDescriptor(object, key)!;
+      for (const part of typeof key === 'symbol' ? (['value', 'get', 'set'] as const) : (['get', 'set'] as const))
+        if (typeof descriptor[part] === 'function') addReference(descriptor[part], stepFrom(reference, stepToProperty(key, part)));
+    }
+  }
 }

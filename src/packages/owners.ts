@@ -8,11 +8,11 @@ import { loadedFiles } from '../inspect/modules.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { STANDARD_ERRORS } from '../pipe/kinds.ts';
-import { indexBuiltins } from './builtins.ts';
+import { indexBuiltinAccessors, indexBuiltins } from './builtins.ts';
 import { isCopyable, lineageOf } from './lineage.ts';
 import { locatorFor } from './locators.ts';
 import { indexAddons, packageOf, packageOfScript, type Package } from './packages.ts';
-import type { PackageIndex } from './references.ts';
+import { referenceTo, type PackageIndex } from './references.ts';
 
 export interface Search {
   /** The folders of packages whose code is copied as the application's is. */
@@ -51,6 +51,7 @@ function searchForFunction(search: Search, fn: object, value = fn): void {
   // Node exports bound functions, but only of its own.
   if (target && !types.isProxy(target) && siteOf(target)?.isNodes === false) return;
   indexBuiltins();
+  if (!referenceTo(fn)) indexBuiltinAccessors();
   if (!site && !target) indexAddons();
 }
 

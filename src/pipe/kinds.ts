@@ -104,6 +104,8 @@ export const kinds: Record<string, Kind | undefined> = {
   WeakMap: empty(types.isWeakMap, () => new WeakMap()),
   WeakSet: empty(types.isWeakSet, () => new WeakSet()),
   WeakRef: { parts: (value: WeakRef<object>) => [value.deref() ?? {}], make: (target: object) => new WeakRef(target) },
+  // What has been registered with it was the original, and not the copy.
+  FinalizationRegistry: { parts: () => [], make: () => new FinalizationRegistry(() => undefined) },
   Date: {
     canChange: true,
     reset: (date: Date, time: number) => Date.prototype.setTime.call(date, time),
@@ -163,6 +165,9 @@ export const kinds: Record<string, Kind | undefined> = {
   'Intl.Locale': { parts: (value: Intl.Locale) => [value.toString()], make: (tag: string) => new Intl.Locale(tag) },
   ...Object.fromEntries(FORMATTERS.split(' ').map((name) => [`Intl.${name}`, formatter(name)])),
 };
+
+/** Whether its symbols are Node's, and not to be copied. Async hooks keep theirs on promises. */
+export const hidesState = (base: string): boolean => base === 'Promise' || (kinds[base]?.hidesState ?? false);
 
 export const STANDARD_ERRORS = new Set(
   'Error EvalError RangeError ReferenceError SyntaxError TypeError URIError AggregateError'.split(' '),

@@ -66,6 +66,14 @@ export interface RemoteMessage {
   tape: Tape;
 }
 
+export interface LogMessage {
+  type: 'log';
+  id: number;
+  tape: Tape;
+  /** Otherwise it comes from a setup, or from what a block has left behind. */
+  isOfCall: boolean;
+}
+
 /** Values of a package that the other side has, and this side does not, by their locators. */
 export type SupplyMessage = { type: 'missing'; wanted: string[] } | { type: 'supply'; tape: Tape };
 
@@ -101,6 +109,7 @@ export type NoteFromWorker =
   /** It failed outside any call. The tape holds the cause. */
   | { type: 'broken'; tape: Tape }
   | Output
+  | LogMessage
   | SupplyMessage
   | RemoteMessage;
 

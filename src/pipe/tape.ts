@@ -50,6 +50,17 @@ export const attributesOf = ({ writable, enumerable, configurable }: PropertyDes
   (enumerable ? Attribute.Enumerable : 0) |
   (configurable ? Attribute.Configurable : 0);
 
+export const descriptorOf = (bits: number): PropertyDescriptor => ({
+  enumerable: (bits & Attribute.Enumerable) !== 0,
+  configurable: (bits & Attribute.Configurable) !== 0,
+});
+
+export const dataDescriptor = (bits: number, value: unknown): PropertyDescriptor => ({
+  ...descriptorOf(bits),
+  writable: (bits & Attribute.Writable) !== 0,
+  value,
+});
+
 type PropertyPart = 'key' | 'value' | 'get' | 'set';
 
 /** From one value to the next. A string is a property's name, and `null` stands for the prototype. */

@@ -29,6 +29,8 @@ export interface Rebuilt {
   /** The object whose prototype `super` means. */
   home: object;
   assign(values: unknown[]): void;
+  /** Its own variables that can change, each with its first value. */
+  variables?: [Cell, unknown][] | undefined;
   /** A class's methods as it was born with them: those of its prototype, then its own. */
   members?: [PropertyDescriptorMap, PropertyDescriptorMap];
 }
@@ -38,6 +40,9 @@ interface Compiled {
   code: string;
   script?: Script;
 }
+
+/** What a rebuilt function, a bound function or a proxy was made with. */
+export const capturedBy = new WeakMap<object, unknown[]>();
 
 export const rebuilt = new WeakMap<object, Rebuilt>();
 
@@ -111,13 +116,19 @@ export function rebuildFunction(
   const scope = factory(runtime);
   const outer = scope.next().value!;
   let fn = outer.make.call(receiver);
-  const record: Rebuilt = { head, runtime, home: outer, assign: (values) => scope.next(values) };
+  const assign = (values: unknown[]): void => {
+    scope.next(values);
+    capturedBy.set(fn, receiver === undefined ? values : [...values, receiver]);
+    record.variables = runtime.variables && Object.values(runtime.variables).map((cell) => [cell, cell.v]);
+  };
+  const record: Rebuilt = { head, runtime, home: outer, assign };
   if (head.kind === 'method') {
     const { value, get, set } = Object.values(Object.getOwnPropertyDescriptors((record.home = fn)))[0]!;
     fn = (value ?? get ?? set) as object;
   } else if (head.kind === 'class')
     record.members = [takeMembers(Reflect.get(fn, 'prototype') as object), takeMembers(fn)];
   if (runtime.fields) registerFields(fn, runtime.fields);
+  if (receiver !== undefined) capturedBy.set(fn, [receiver]);
   rebuilt.set(fn, record);
   return fn;
 }

@@ -1,6 +1,6 @@
 // How each shell is made. The parts may be shells that are still empty, so no maker looks inside them.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { callbackify, debuglog, promisify } from 'node:util';
+import { callbackify, debuglog, isDeepStrictEqual, promisify, types } from 'node:util';
 import { show, type AnyFunction } from '../base/checks.ts';
 import { madeBy } from '../base/made.ts';
 import { now } from '../base/time.ts';
@@ -8,15 +8,16 @@ import { Countdown } from '../deadline/countdown.ts';
 import { deadlineOf } from '../deadline/deadline.ts';
 import { importSync, nodeModule } from '../inspect/modules.ts';
 import { kinds } from '../pipe/kinds.ts';
+import { loggerStandIn, type LoggerFacts } from '../pipe/loggers.ts';
 import { addonAdvice, refusals, standIn } from '../pipe/stand-in.ts';
-import type { Locator } from '../pipe/tape.ts';
-import { rebuildFunction, rebuilt } from './functions.ts';
+import { dataDescriptor, type Locator } from '../pipe/tape.ts';
+import { capturedBy, rebuildFunction, rebuilt } from './functions.ts';
 import { makeBranded } from './private-members.ts';
 import { openPackageVariable } from './package-variables.ts';
 import { resolveReference } from './references.ts';
 import type { Unpacking } from './unpack.ts';
 
-type ViewClass = new (buffer: ArrayBuffer, offset: number, length: number) => object;
+type ViewClass = new (buffer: ArrayBuffer, offset: number, length?: number) => object;
 
 const isStandIn = (value: unknown): boolean => refusals.has(value as object);
 
@@ -56,6 +57,17 @@ function reference({ options: { needs } }: Unpacking, locator: string, type: str
   return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
 }
 
+function interned(_: Unpacking, map: object, key: unknown, prototype: object, isExtensible: boolean, ...parts: never[]): object {
+  if (isStandIn(prototype)) return prototype;
+  const made = Object.create(prototype) as object;
+  for (let at = 0; at < parts.length; at += 3) Object.defineProperty(made, parts[at]!, dataDescriptor(parts[at + 1]!, parts[at + 2]));
+  if (!isExtensible) Object.preventExtensions(made);
+  if (!types.isMap(map)) return made;
+  const present: unknown = Map.prototype.get.call(map, key);
+  if (present === undefined) Map.prototype.set.call(map, key, made);
+  return isDeepStrictEqual(present, made) ? (present as object) : made;
+}
+
 export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) => unknown> = {
   symbol: (_, description?: string) => Symbol(description),
   registeredSymbol: (_, key: string) => Symbol.for(key),
@@ -63,11 +75,13 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   kind: (_, name: string, ...parts: never[]) => kinds[name]!.make(...parts),
   variableOf: (_, fn: object, name: string) => rebuilt.get(fn)?.runtime.variables![name] ?? {},
   cell: (_, value: unknown) => ({ v: value }),
-  proxy: (_, target: object, handler: object) => new Proxy(target, handler),
   remote: ({ options }, id: number) => options.remote!(id),
   require: (_, file: string) => nodeModule().createRequire(file),
   builtinNamespace: (_, module: string) => importSync(module),
   reference,
+  interned,
+  logger: ({ options }, facts: string) => loggerStandIn(JSON.parse(facts) as LoggerFacts, options.log!),
+  file: (_, blob: Blob, name: string, lastModified: number) => new File([blob], name, { type: blob.type, lastModified }),
   storage: () => new AsyncLocalStorage(),
   remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>
@@ -85,13 +99,19 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
     return value.length > 0 ? Object.assign(cell, { v: value[0] }) : cell;
   },
 
+  formData(_, ...entries: (string | Blob)[]) {
+    const form = new FormData();
+    for (let at = 0; at < entries.length; at += 2) form.append(entries[at] as string, entries[at + 1]!);
+    return entries.find(isStandIn) ?? form;
+  },
+
   error(_, name: string) {
     const error = new Error();
     delete error.stack;
     return Object.setPrototypeOf(error, (Reflect.get(globalThis, name) as ErrorConstructor).prototype);
   },
 
-  view(_, type: string, buffer: ArrayBuffer, offset: number, length: number) {
+  view(_, type: string, buffer: ArrayBuffer, offset: number, length: number | undefined) {
     if (isStandIn(buffer) || typeof buffer === 'string') return buffer;
     return type === 'Buffer'
       ? Buffer.from(buffer, offset, length)
@@ -111,8 +131,12 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
     return deadlineOf(countdown);
   },
 
-  function: (_, recipe: string, receiver: unknown, within: object | undefined, ...keys: unknown[]) =>
-    isStandIn(within) ? within : rebuildFunction(recipe, receiver, within, keys),
+  function(unpacking, recipe: string, receiver: unknown, within: object | undefined, ...keys: unknown[]) {
+    if (isStandIn(within)) return within;
+    const fn = rebuildFunction(recipe, receiver, within, keys);
+    (unpacking.closures ??= []).push(fn);
+    return fn;
+  },
 
   prototypeOf: (_, type: object) =>
     isStandIn(type) ? type : ((type as { prototype?: object }).prototype ?? Error.prototype),
@@ -125,8 +149,19 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
     return (born ?? Object.getOwnPropertyDescriptor(isStatic ? type : Reflect.get(type, 'prototype'), key))?.[part];
   },
 
-  bound: (_, receiver: unknown, target: AnyFunction, ...args: never[]) =>
-    isStandIn(target) ? target : Reflect.apply(Function.prototype.bind, target, [receiver, ...args]),
+  bound(unpacking, receiver: unknown, target: AnyFunction, ...args: never[]) {
+    if (isStandIn(target)) return target;
+    const fn = Reflect.apply(Function.prototype.bind, target, [receiver, ...args]) as object;
+    capturedBy.set(fn, [receiver, target, ...args]);
+    (unpacking.closures ??= []).push(fn);
+    return fn;
+  },
+
+  proxy(_, target: object, handler: object) {
+    const proxy = new Proxy(target, handler);
+    capturedBy.set(proxy, [target, handler]);
+    return proxy;
+  },
 
   wrapped(_, wrapper: 'promisify' | 'callbackify' | 'debuglog', original: unknown) {
     if (isStandIn(original)) return original;

@@ -2,7 +2,7 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import type { SlotKind } from '../pipe/state-slots.ts';
-import { Attribute } from '../pipe/tape.ts';
+import { dataDescriptor, descriptorOf } from '../pipe/tape.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { rebuilt } from './functions.ts';
 import { carriedSlots } from './package-states.ts';
@@ -12,11 +12,6 @@ import type { Unpacking } from './unpack.ts';
 
 type Class = new () => object;
 type Accessor = (() => unknown) | undefined;
-
-const attributes = (bits: number): PropertyDescriptor => ({
-  enumerable: (bits & Attribute.Enumerable) !== 0,
-  configurable: (bits & Attribute.Configurable) !== 0,
-});
 
 export const steps: Record<string, (unpacking: Unpacking, args: never) => unknown> = {
   freeze: (_, [target]: [object]) => Object.freeze(target),
@@ -53,18 +48,18 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   },
 
   forward: (_, [target, key, bits, source]: [object, string, number, object]) =>
-    Object.defineProperty(target, key, { ...attributes(bits), get: () => Reflect.get(source, key) }),
+    Object.defineProperty(target, key, { ...descriptorOf(bits), get: () => Reflect.get(source, key) }),
 
   property: (_, [target, key, bits, value]: [object, PropertyKey, number, unknown]) =>
-    Object.defineProperty(target, key, { ...attributes(bits), writable: (bits & Attribute.Writable) !== 0, value }),
+    Object.defineProperty(target, key, dataDescriptor(bits, value)),
 
   accessor: (_, [target, key, bits, get, set]: [object, PropertyKey, number, Accessor, Accessor]) =>
     Reflect.defineProperty(
       target,
       key,
       (typeof get === 'string'
-        ? { ...attributes(bits), value: get }
-        : { ...attributes(bits), get, set }) as PropertyDescriptor,
+        ? { ...descriptorOf(bits), value: get }
+        : { ...descriptorOf(bits), get, set }) as PropertyDescriptor,
     ),
 
   stack: ({ options }, [error, stack]: [object, string]) =>
@@ -79,8 +74,11 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
     if (length !== undefined && fn.length !== length) Object.defineProperty(fn, 'length', { value: length });
   },
 
-  privateFields: (_, [target, type, names, ...values]: [object, Class, string, ...unknown[]]) =>
-    setPrivateFields(target, type, names.split(','), values),
+  privateFields(unpacking, [target, type, list, ...values]: [object, Class, string, ...unknown[]]) {
+    const names = list.split(',');
+    setPrivateFields(target, type, names, values);
+    (unpacking.privateFields ??= []).push({ target, type, names, values });
+  },
 
   weakEntry(_, [key, collection, value]: [object, object, unknown]) {
     if (types.isWeakMap(collection)) WeakMap.prototype.set.call(collection, key, value);

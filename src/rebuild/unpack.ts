@@ -2,6 +2,7 @@ import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { release } from '../inspect/session.ts';
 import { Ledger } from '../pipe/ledger.ts';
+import type { LogCalls } from '../pipe/loggers.ts';
 import { refusals } from '../pipe/stand-in.ts';
 import { looksLikeOp, NEW_SHAPE, Op, type Tape } from '../pipe/tape.ts';
 import { makers } from './makers.ts';
@@ -31,7 +32,9 @@ export interface UnpackOptions {
   /** What to add to a time on the other side's clock. */
   clockShift?: number;
   /** Gives the stand-in for a `remote()`. */
-  remote?: (id: number) => object;
+  remote?: ((id: number) => object) | undefined;
+  /** Sends a call of a logger's stand-in. */
+  log?: ((id: number, calls: LogCalls) => void) | undefined;
   /** Rewrites an error's stack. */
   restack?: (stack: string) => string;
 }
@@ -43,6 +46,9 @@ interface Shape {
   uses: number;
   build: ((next: () => unknown) => object) | undefined;
 }
+
+/** What these give is this side's own, or a package's. */
+export const LOADING_MAKERS = new Set(['reference', 'require', 'builtinNamespace', 'packageCell', 'storage']);
 
 const WORTH_COMPILING = 500;
 
@@ -68,6 +74,11 @@ export class Unpacking {
   globals: Map<string | symbol, unknown> | undefined;
   /** The changed slots of packages and built-ins, by their holders. Set, though perhaps empty, if it reaches any package. */
   state: Map<number, CarriedSlots> | undefined;
+  /** The functions that were made, with variables or a receiver of their own. */
+  closures: object[] | undefined;
+  privateFields: { target: object; type: object; names: string[]; values: unknown[] }[] | undefined;
+  /** The values that it did not copy: this side had them, or has loaded them. */
+  readonly shared: unknown[] = [];
   stores: [AsyncLocalStorage<unknown>, unknown][] | undefined;
 
   readonly #tape: Tape;
@@ -94,6 +105,11 @@ export class Unpacking {
     return this.ledger;
   }
 
+  #share(value: unknown): unknown {
+    this.shared.push(value);
+    return value;
+  }
+
   #next<T = number>(): T {
     return this.#tape[this.#at++] as T;
   }
@@ -115,9 +131,9 @@ export class Unpacking {
       case Op.Seen:
         return values[this.#next()];
       case Op.Known:
-        return this.options.known!.at(this.#next());
+        return this.#share(this.options.known!.at(this.#next()));
       case Op.Kept:
-        return (values[id] = this.options.kept![this.#next()]);
+        return (values[id] = this.#share(this.options.kept![this.#next()]));
       case Op.Object:
         return (values[id] = {});
       case Op.Array:
@@ -135,6 +151,7 @@ export class Unpacking {
         const maker = this.#next<string>();
         const parts = this.#list();
         values[id] = makers[maker]!(this, ...(parts as never[]));
+        if (LOADING_MAKERS.has(maker)) this.#share(values[id]);
         this.options.observer?.made(values[id], maker, parts);
         return values[id];
       }

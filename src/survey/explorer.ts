@@ -15,6 +15,17 @@ const TABLE = 200;
 /** All that is of one tier is gone through before any of the next. */
 const Tier = { Own: 0, Dependency: 1, Table: 2 } as const;
 
+/** Takes the place of an addon's exports, and of all that they give. */
+export const ABSENT_ADDON: object = new Proxy(function () {}, {
+  get(_target, key) {
+    if (typeof key === 'string') return key === 'then' ? undefined : ABSENT_ADDON;
+    return key === Symbol.toPrimitive ? () => 0 : key === Symbol.iterator ? () => [].values() : undefined;
+  },
+  set: () => true,
+  apply: () => ABSENT_ADDON,
+  construct: () => ABSENT_ADDON,
+});
+
 export class Explorer {
   readonly nodes: Node[] = [];
   readonly scopes: ScopeFinder;
@@ -33,7 +44,7 @@ export class Explorer {
     if (!isObject(value) && typeof value !== 'symbol') return value as Pictured;
     let place = this.#indices.get(value);
     if (!place) this.#indices.set(value, (place = [UNKNOWN]));
-    if (place[0] === UNKNOWN && value !== UNINITIALISED) this.#queues[tier]!.push([value, place]);
+    if (place[0] === UNKNOWN && value !== UNINITIALISED && value !== ABSENT_ADDON) this.#queues[tier]!.push([value, place]);
     return place;
   }
 

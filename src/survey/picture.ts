@@ -53,6 +53,7 @@ export interface SurveyOrder {
   folder: string;
   /** Those of the package's modules that the caller has loaded, in that order. */
   modules: ModuleName[];
+  /** Not for a block that runs in a process, which may be there because its addon crashes in a thread. */
   mayLoadAddons: boolean;
 }
 

@@ -7,8 +7,9 @@ import { disableDebugger, enableDebugger } from '../inspect/session.ts';
 import { additionsToBuiltins } from '../packages/additions.ts';
 import { indexBuiltins } from '../packages/builtins.ts';
 import { SurveyWord, type SurveyorBoot } from '../pipe/boot.ts';
+import { addonAdvice } from '../pipe/stand-in.ts';
 import { stepToProperty, type Step } from '../pipe/tape.ts';
-import { Explorer } from './explorer.ts';
+import { ABSENT_ADDON, Explorer } from './explorer.ts';
 import type { ModuleName, Picture, SurveyOrder } from './picture.ts';
 
 function watchRandomness(drew: () => void): void {
@@ -28,18 +29,25 @@ function watchRandomness(drew: () => void): void {
   }
 }
 
+/** An addon that may not be loaded here, or cannot be, has no state that could be carried anyway. */
+function guardAddons(mayLoad: boolean): void {
+  const { dlopen } = process;
+  process.dlopen = (...args) => {
+    try {
+      if (mayLoad) return Reflect.apply(dlopen, process, args);
+    } catch (error) {
+      if (!addonAdvice(error)) throw error;
+    }
+    Object.assign(args[0], { exports: ABSENT_ADDON });
+  };
+}
+
 async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () => void): Promise<Picture | string> {
   const load = importerFor(process.execPath);
   const globalsBefore = new Set(ownKeys(globalThis));
   watchRandomness(drew);
   let problem: string | undefined;
-  let wantsAddon = false;
-  if (!mayLoadAddons) {
-    process.dlopen = () => {
-      wantsAddon = true;
-      throw new Error('addons are not loaded here');
-    };
-  }
+  guardAddons(mayLoadAddons);
 
   const loaded: [ModuleName, unknown][] = [];
   const recipe: ModuleName[] = [];
@@ -57,7 +65,6 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () =>
     recipe.push(name);
     imported = new Set(scriptsMatching('/node_modules/').map((script) => script.name));
   }
-  if (wantsAddon) return 'it has an addon, which is not loaded in a thread for a block that runs in a process';
   if (recipe.length === 0) return problem ?? '';
 
   disableDebugger();

@@ -63,6 +63,8 @@ const WRAPPERS = [
 
 const SURELY_METHOD = /^(?:(?:async|get|set) |\* ?)*(?!function\b|async\b)[\w$]+ ?\(/;
 
+const EXTENDS_PROTOTYPE = /\b(?:defineProperty|defineProperties|assign)\(\s*[\w$.]*(?:\.prototype|getPrototypeOf)\b/;
+
 const cache = new QuickLRU<string, Syntax | undefined>({ maxSize: 2000 });
 
 export const sourceOf = (fn: object): string => Function.prototype.toString.call(fn);
@@ -219,6 +221,9 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
     note(node.name, entry.use, node);
   }
   syntax.free = [...free.values()];
+  // There is no telling what a member that it gives to a prototype does with an instance.
+  if (syntax.mutations.some((path) => path.includes('prototype')) || EXTENDS_PROTOTYPE.test(source))
+    for (const { use } of [...syntax.free, { use: syntax.thisUse }]) if (use) use.whole = true;
   syntax.mindsStrictMode ||= syntax.free.some((entry) => entry.assigned);
   return syntax;
 }

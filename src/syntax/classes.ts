@@ -10,8 +10,8 @@ export type MemberPlace = [isStatic: boolean, key: string, part: 'value' | 'get'
 
 export interface ClassSyntax {
   derived: boolean;
-  /** Methods and accessors, by their source. */
-  members: Map<string, MemberPlace>;
+  /** Methods and accessors, by their source. A static one and an instance's may have the same. */
+  members: Map<string, MemberPlace[]>;
   privateNames: Set<string>;
   privateFields: string[];
   staticPrivateFields: string[];
@@ -21,6 +21,13 @@ export interface ClassSyntax {
   constructorActs: boolean;
   /** For each computed field key, the variable and the keys that give it; `undefined` if it is any other expression. */
   fieldKeys: (string[] | undefined)[];
+  /** The keys of its other public fields; or `undefined`, if giving an object its fields could have any other effect. */
+  plainFieldKeys: string[] | undefined;
+}
+
+export function placeOfMember({ members }: ClassSyntax, source: string, isStatic: boolean): MemberPlace | undefined {
+  const places = members.get(source);
+  return places?.findLast(([each]) => each === isStatic) ?? places?.[0];
 }
 
 /** Reads and writes a class's private fields, by name. */
@@ -36,6 +43,16 @@ function pathOf(node: AnyNode): string[] | undefined {
   const head = pathOf(node.object);
   const key = staticKey(node);
   return head && key !== undefined ? [...head, key] : undefined;
+}
+
+function isInert(root: AnyNode): boolean {
+  let acts = false;
+  walk(root, (node, ancestors) => {
+    const makesCollection = node.type === 'NewExpression' && /^(Weak)?(Map|Set)$|^Date$/.test(pathOf(node.callee)?.join() ?? '');
+    const isAction = /^(Call|New|Update|Assignment|TaggedTemplate|Class)Expression$/.test(node.type) && !makesCollection;
+    acts ||= isAction && !ancestors.some(isFunctionNode);
+  });
+  return !acts;
 }
 
 function onlySetsFields({ value }: MethodDefinition): boolean {
@@ -64,6 +81,7 @@ export function stripClass(node: ClassExpression, text: string, edits: Edit[]): 
     branded: false,
     constructorActs: false,
     fieldKeys: [],
+    plainFieldKeys: [],
   };
   if (node.superClass) edits.push(replace(text, node.superClass, `(${RUNTIME}.Base)`));
   node.superClass = null;
@@ -72,11 +90,15 @@ export function stripClass(node: ClassExpression, text: string, edits: Edit[]): 
     const key = method.computed ? `[${index}]` : staticKey(method)!;
     const source = text.slice(method.start, method.end);
     const part = method.kind === 'get' || method.kind === 'set' ? method.kind : 'value';
-    syntax.members.set(method.static ? source.replace(/^static\s*/, '') : source, [method.static, key, part]);
+    const own = method.static ? source.replace(/^static\s*/, '') : source;
+    syntax.members.set(own, [...(syntax.members.get(own) ?? []), [method.static, key, part]]);
     if (method.computed) edits.push(replace(text, method.key, `"${key}"`));
     method.computed = false;
   };
   const stripField = (field: PropertyDefinition): void => {
+    if (field.value && !isInert(field.value)) syntax.plainFieldKeys = undefined;
+    const key = staticKey(field);
+    if (key !== undefined) syntax.plainFieldKeys?.push(key);
     if (field.computed && field.key.type !== 'Literal') {
       edits.push(replace(text, field.key, `${RUNTIME}.keys[${syntax.fieldKeys.push(pathOf(field.key)) - 1}]`));
       field.computed = false;

@@ -8,6 +8,8 @@ export interface FactoryPlan {
   cells?: ReadonlySet<string> | undefined;
   /** Those that can be given new values. The runtime's `variables` has a cell for each. */
   changing?: ReadonlySet<string> | undefined;
+  /** An arrow is its own `this` if a base class has returned it to the constructor that made it. */
+  isOwnReceiver?: boolean | undefined;
   strict: boolean;
 }
 
@@ -26,7 +28,7 @@ export interface Cell {
 export const cellExpression = (name: string): string => `({get v(){return ${name}},set v(${name}$){${name}=${name}$}})`;
 
 /** Code that makes a copy of a function, with each variable that it captured as a real variable around it. */
-export function writeFactory(syntax: Syntax, { variables, cells, changing, strict }: FactoryPlan): Factory {
+export function writeFactory(syntax: Syntax, { variables, cells, changing, isOwnReceiver, strict }: FactoryPlan): Factory {
   let runtime = '$hs';
   while (syntax.source.includes(runtime)) runtime += '$';
   // An arrow may capture `arguments`, which nothing may declare.
@@ -49,7 +51,8 @@ export function writeFactory(syntax: Syntax, { variables, cells, changing, stric
   );
   const openings = [...(changing ?? [])].map((name) => `["${name}"]:${cellExpression(declared(name))}`);
   if (changing) declarations.push(`${runtime}.variables={${openings.join()}};`);
-  const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return`;
-  const code = `${head}${applyEdits(syntax.text, edits, runtime)}}};${declarations.join('')}})`;
+  const [before, after] = isOwnReceiver ? [' new class extends function(f){return f}{constructor(){super(', ')}}'] : ['', ''];
+  const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return${before}`;
+  const code = `${head}${applyEdits(syntax.text, edits, runtime)}${after}}};${declarations.join('')}})`;
   return { code, lead: head.length + syntax.start };
 }

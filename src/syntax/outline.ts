@@ -24,6 +24,10 @@ export interface ScopeFacts {
   canWait: boolean;
   /** A constant of the scope, whose value is made anew each time that the scope is entered, and so tells which time it was. */
   mark?: string | undefined;
+  /** It holds nothing but the name of a function expression. */
+  isFunctionName?: true;
+  /** Constants and imports that the code assigns to all the same. */
+  assignedConstants?: string[];
 }
 
 export interface Declaration {
@@ -76,6 +80,9 @@ function changesOf({ scope, defs, references }: Variable, statements: () => Set<
   }
 }
 
+const isConstant = ({ defs: [definition] }: Variable): boolean =>
+  definition?.type === 'ImportBinding' || (definition?.type === 'Variable' && definition.parent.kind === 'const');
+
 function isMadeAnew({ defs: [definition] }: Variable): boolean {
   if (definition?.type !== 'Variable') return /^(Function|Class)Declaration$/.test(definition?.node.type ?? '');
   return definition.node.id.type === 'Identifier' && MAKES_NEW_VALUE.test(definition.node.init?.type ?? '');
@@ -97,6 +104,8 @@ function addScope(outline: Outline, scope: Scope, seesEval: boolean): void {
     if (!seesEval && !isCaptured(variable)) continue;
     const changes = seesEval ? Changes.ByInner : changesOf(variable, () => (statements ??= topStatements(scope)));
     if (!facts) outline.scopes.push((facts = { start, end, canWait: canWait(scope) }));
+    if (scope.type === 'function-expression-name') facts.isFunctionName = true;
+    if (changes === Changes.ByInner && isConstant(variable)) (facts.assignedConstants ??= []).push(variable.name);
     if (changes === Changes.Once && isMadeAnew(variable)) facts.mark ??= variable.name;
     const entry = [changes, outline.scopes.length - 1];
     if (!outline.declarations.get(variable.name)?.push(...entry)) outline.declarations.set(variable.name, entry);

@@ -66,3 +66,14 @@ export function isSurelyLocal(name: string, source: string): boolean {
   if (parameters?.split(/[\s,]+/).includes(name)) return true;
   return !/function|=>|class/.test(source.slice(source.indexOf('{'))) && new RegExp(String.raw`\bvar\s+${literal}(?![\w$])`).test(source);
 }
+
+/** The names that function expressions seem to have, each with where it first stands. */
+export function functionExpressionNames(source: string): Map<string, number> {
+  const names = new Map<string, number>();
+  for (const { 1: name, index } of source.matchAll(/(?:[=(,:?!&|>[]|\breturn|\bnew)\s*(?:async\s+)?function[\s*]+([\w$]+)/g))
+    if (!names.has(name!)) names.set(name!, index);
+  return names;
+}
+
+export const seemsConstant = (name: string, source: string): boolean =>
+  new RegExp(String.raw`\b(?:const|import)\b[^;=]{0,300}?(?<![\w$])${name.replaceAll('$', '\\$')}(?![\w$])`).test(source);

@@ -1,4 +1,4 @@
-import type { AnyNode, AssignmentProperty, MemberExpression, MethodDefinition, Property } from 'acorn';
+import type { AnyNode, AssignmentProperty, MemberExpression, MethodDefinition, Property, PropertyDefinition } from 'acorn';
 
 /** What code can reach of a value: all of it, or only some members, each with a use of its own. */
 export interface Use {
@@ -18,7 +18,7 @@ export const NOTHING: Use = newUse();
 const MUTATORS = new Set('push pop shift unshift splice sort reverse fill copyWithin set add delete clear'.split(' '));
 
 export function staticKey(
-  node: MemberExpression | Property | AssignmentProperty | MethodDefinition,
+  node: MemberExpression | Property | AssignmentProperty | MethodDefinition | PropertyDefinition,
 ): string | undefined {
   const key = 'key' in node ? node.key : node.property;
   if (!node.computed && key.type === 'Identifier') return key.name;

@@ -1,4 +1,5 @@
 import type { AnyFunction } from '../base/checks.ts';
+import { ClosureWatch } from '../mirror/closure-watch.ts';
 import { KeptCopy } from '../mirror/kept-copy.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import type { Request } from '../pipe/messages.ts';
@@ -20,6 +21,7 @@ export interface Loaded {
 export interface Installed {
   block(): unknown;
   ledger: Ledger | undefined;
+  closures: ClosureWatch;
   removeGlobals: (() => void) | undefined;
 }
 
@@ -31,13 +33,14 @@ export class Loader {
   readonly baselines = new Map<number, { tape: Tape; copy?: KeptCopy | undefined }>();
   /** The baseline whose copy the last call may have changed. */
   #used: { copy?: KeptCopy | undefined } | undefined;
+  readonly #programWatches = new WeakMap<Unpacking, ClosureWatch>();
   #lastProgram: Unpacking | undefined;
   readonly #channel: Channel;
-  readonly #remote: (id: number) => object;
+  readonly #remotes: Pick<UnpackOptions, 'remote' | 'log'>;
 
-  constructor(channel: Channel, remote: (id: number) => object) {
+  constructor(channel: Channel, remotes: Pick<UnpackOptions, 'remote' | 'log'>) {
     this.#channel = channel;
-    this.#remote = remote;
+    this.#remotes = remotes;
   }
 
   unpack(tape: Tape, needs: Needs, earlier?: Unpacking): Unpacking {
@@ -80,17 +83,22 @@ export class Loader {
     return { program, copy, own };
   }
 
-  install(request: Request, { program, copy, own: { roots, ledger, globals, stores } }: Loaded): Installed {
+  install(request: Request, { program, copy, own }: Loaded): Installed {
+    const { roots, ledger, globals, stores } = own;
     if (program) this.programs.set(request.program, program);
     if (this.#used) this.#used.copy = copy;
     const needed =
       program?.globals && globals ? new Map([...globals, ...program.globals]) : (program?.globals ?? globals);
     const fn = (program ? program.roots[0] : roots.pop()) as AnyFunction;
     const receiver = roots.shift();
+    if (program && !this.#programWatches.has(program)) this.#programWatches.set(program, new ClosureWatch(program, fn));
+    const earlier = program ? this.#programWatches.get(program) : copy;
+    const closures = program && own.values.length === 0 ? (earlier as ClosureWatch) : new ClosureWatch(own, fn, earlier);
     const call = (): unknown => Reflect.apply(fn, receiver, roots);
     return {
       block: stores?.reduce((inner, [storage, store]) => () => storage.run(store, inner), call) ?? call,
       ledger,
+      closures,
       removeGlobals: needed && installGlobals(needed, needed === program?.globals),
     };
   }
@@ -112,6 +120,7 @@ export class Loader {
 
   #options(needs: Needs, earlier?: Unpacking): UnpackOptions {
     const { clockShift } = this.#channel;
-    return { needs, known: earlier?.ledger, kept: earlier?.values, clockShift, remote: this.#remote };
+    const { remote, log } = this.#remotes;
+    return { needs, known: earlier?.ledger, kept: earlier?.values, clockShift, remote, log };
   }
 }

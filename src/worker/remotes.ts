@@ -1,11 +1,12 @@
 import { pack } from '../capture/pack.ts';
 import type { Ledger } from '../pipe/ledger.ts';
+import type { LogCalls } from '../pipe/loggers.ts';
 import type { RemoteMessage } from '../pipe/messages.ts';
 import { callRemote, forwarding, registerRemote } from '../pipe/remote.ts';
 import { Unpacking } from '../rebuild/unpack.ts';
 import { announceSize, type Channel } from './channel.ts';
 
-/** The worker's ends of `remote()` stand-ins. They speak through whichever call is running. */
+/** The worker's ends of `remote()` stand-ins and of loggers. They speak through whichever call is running. */
 export class Remotes {
   readonly #channel: Channel;
   readonly #running: () => { ledger: Ledger | undefined } | undefined;
@@ -17,7 +18,7 @@ export class Remotes {
     this.#running = running;
   }
 
-  readonly open = (id: number): object => {
+  readonly remote = (id: number): object => {
     const { proxy, receive } = callRemote((message) => {
       const call = this.#running();
       if (!call) return;
@@ -29,6 +30,15 @@ export class Remotes {
     });
     registerRemote(proxy, forwarding(proxy));
     return proxy;
+  };
+
+  readonly log = (id: number, calls: LogCalls): void => {
+    // As in a thrown error, a handle among the arguments becomes a note.
+    const known = this.#running()?.ledger;
+    const options = { purpose: 'error', known, sharesMemory: this.#channel.sharesMemory } as const;
+    const { tape, movable } = pack([calls], () => ({ variable: 'log' }), options);
+    announceSize(this.#channel, tape);
+    this.#channel.send({ type: 'log', id, tape, isOfCall: known !== undefined }, movable);
   };
 
   receive({ id, tape }: RemoteMessage): void {

@@ -110,7 +110,7 @@ export class RunningCall {
     if (!(this.#hasFinished || this.#channel.finish())) return this.#ended(Aftermath.Dead);
 
     const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
-    const { status, parcel } = packAnswer(answer, this.ledger, this.#channel.sharesMemory);
+    const { status, parcel } = packAnswer(answer, this.#installed, this.#channel.sharesMemory);
     announceSize(this.#channel, parcel.tape);
     this.#channel.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
 

@@ -43,7 +43,7 @@ export class Session {
   constructor(channel: Channel) {
     this.#channel = channel;
     this.#remotes = new Remotes(channel, () => this.#call);
-    this.#loader = new Loader(channel, this.#remotes.open);
+    this.#loader = new Loader(channel, this.#remotes);
     this.#completion = new Completion((wanted) => channel.send({ type: 'missing', wanted }));
     // Whether limits are off is for the caller to say, whatever the environment holds.
     setDisabled(false);

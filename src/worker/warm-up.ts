@@ -33,7 +33,7 @@ export function warmUp(): void {
     program: 1,
     baseline: 0,
   };
-  const loader = new Loader(mute, Object);
+  const loader = new Loader(mute, {});
   loader.programs.set(1, [
     Op.Root,
     Op.Make,

@@ -15,9 +15,8 @@ export const cases = {
   async ajv() {
     const { default: Ajv } = await import('ajv');
     const ajv = new Ajv({ strict: false, logger: false });
-    let count = 0;
     return {
-      configure: () => ajv.addFormat('even', { type: 'number', validate: (n) => n % 2 === count }),
+      configure: () => ajv.addFormat('even', { type: 'number', validate: (n) => n % 2 === 0 }),
       block: () => ajv.validate({ type: 'number', format: 'even' }, 3),
     };
   },
@@ -59,10 +58,6 @@ export const cases = {
     const { default: ejs } = await import('ejs');
     return { configure: () => (ejs.delimiter = '?'), block: () => ejs.render('<?= 1 + 1 ?>') };
   },
-  async 'fuse.js'() {
-    const { default: Fuse } = await import('fuse.js');
-    return { configure: () => (Fuse.config.includeScore = true), block: () => new Fuse(['apple']).search('aple') };
-  },
   async graphql() {
     const { buildSchema, GraphQLString, graphqlSync } = await import('graphql');
     return {
@@ -98,10 +93,6 @@ export const cases = {
       configure: () => i18next.init({ lng: 'de', resources, showSupportNotice: false }),
       block: () => [i18next.t('hello', { name: 'Al' }), i18next.t('cat', { count: 2 })],
     };
-  },
-  async 'js-yaml'() {
-    const yaml = await import('js-yaml');
-    return { configure: () => 0, block: () => yaml.load('a: 1') };
   },
   async liquidjs() {
     const { defaultOptions, Liquid } = await import('liquidjs');

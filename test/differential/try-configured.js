@@ -12,7 +12,7 @@ export async function tryConfigured(cases, { strategy, callsFirst, only = Object
     try {
       const { configure, block } = await cases[name]();
       const before = callsFirst && (await timeout(60, block, { strategy }));
-      await configure();
+      await configure?.();
       const limited = await timeLimited(60, block, { strategy })();
       // The second time, the direct call has warmed the package's caches.
       for (let round = 0; round < 2; round++) await compare(block, { strategy });

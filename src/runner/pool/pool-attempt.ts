@@ -3,7 +3,7 @@ import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts'
 import { hasHeapRoom, MB } from '../../base/heap.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { now } from '../../base/time.ts';
-import { Plain, Status, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
+import { Plain, Status, type LogMessage, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
 import type { Completion } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Attempt, Ending, Expiry, CallPlan } from '../strategy.ts';
@@ -12,7 +12,7 @@ import { limits } from '../channels/polling.ts';
 import type { PooledWorker } from './pooled-worker.ts';
 import type { Isolation } from '../channels/channel.ts';
 import type { Linked } from './queue.ts';
-import { RemoteHost } from './remote-host.ts';
+import { deliverLog, RemoteHost } from './remote-host.ts';
 
 /** Loading packages and copying the result are not charged to the block, but cannot take for ever either. */
 const OVERHEAD_LIMIT_MS = 60_000;
@@ -59,7 +59,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     this.plan = plan;
     this.#end = end;
     const { parcel, program } = (this.snapshot = plan.payload.snapshot(sharesMemory, plan));
-    if (parcel.remotes ?? program?.parcel.remotes)
+    if (parcel.remotes ?? program?.parcel.remotes ?? (parcel.logs || program?.parcel.logs))
       this.#remotes = new RemoteHost(parcel, program?.parcel, sharesMemory);
     this.#waitEndsAt = plan.waitMs === Infinity ? Infinity : now() + plan.waitMs;
     if (plan.deadline) {
@@ -123,10 +123,14 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     done();
   }
 
-  remoteCalled(message: RemoteMessage): void {
+  remoteCalled(message: RemoteMessage | LogMessage): void {
     try {
       // A block that is being killed made these calls in time.
-      if (this.state === 'sent' || this.state === 'ending') this.#remotes?.receive(message, this.#worker!.channel);
+      if (this.state !== 'sent' && this.state !== 'ending') return;
+      const { channel } = this.#worker!;
+      if (message.type === 'remote') this.#remotes?.receive(message, channel);
+      else if (this.#remotes) this.#remotes.log(message, channel);
+      else deliverLog(message, channel, this.snapshot.parcel.ledger);
     } catch (error) {
       this.#abandon(error);
     }

@@ -10,6 +10,7 @@ import {
   Aftermath,
   SHUTDOWN_SIGNALS,
   type Environment,
+  type LogMessage,
   type NoteFromWorker,
   type Output,
   type Reply,
@@ -22,6 +23,7 @@ import type { Isolation, Channel, ChannelListener, WorkerSettings } from '../cha
 import { KeptTapes } from './kept-tapes.ts';
 import { warnIfUncapped } from '../channels/memory-cap.ts';
 import type { PoolAttempt } from './pool-attempt.ts';
+import { deliverLog } from './remote-host.ts';
 
 const START_LIMIT_MS = 30_000;
 /** How long what a block left behind may go on, and how long a kill may take before the worker counts as stuck. */
@@ -117,7 +119,8 @@ export class PooledWorker implements ChannelListener {
   }
 
   note(note: Exclude<NoteFromWorker, Output>): void {
-    if (note.type === 'remote') return this.#attempt?.remoteCalled(note);
+    if (note.type === 'log' && !note.isOfCall) return this.#logOutsideCall(note);
+    if (note.type === 'remote' || note.type === 'log') return this.#attempt?.remoteCalled(note);
     if (note.type === 'size') return this.#attempt?.checkRoom(note.bytes);
     if (note.type === 'supply') return this.#completion.supplied(note.tape);
     if (note.type === 'missing') {
@@ -145,6 +148,14 @@ export class PooledWorker implements ChannelListener {
     this.#owner.answered(reply.ranMs);
     attempt?.replied(reply, this.#completion, () => this.#release(reply.aftermath));
     if (reply.aftermath === Aftermath.Dead) this.#completion.supplied();
+  }
+
+  #logOutsideCall(note: LogMessage): void {
+    try {
+      deliverLog(note, this.channel);
+    } catch (error) {
+      process.emitWarning(error as Error);
+    }
   }
 
   #release(aftermath: number): void {

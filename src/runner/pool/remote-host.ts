@@ -1,12 +1,18 @@
+import { cleanWorkerStack } from '../../base/stacks.ts';
 import { Context } from '../../base/time.ts';
 import { pack, type Parcel } from '../../capture/pack.ts';
 import type { Ledger } from '../../pipe/ledger.ts';
-import type { RemoteMessage } from '../../pipe/messages.ts';
+import { log, type LogCalls } from '../../pipe/loggers.ts';
+import type { LogMessage, RemoteMessage } from '../../pipe/messages.ts';
 import { serveRemote } from '../../pipe/remote.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Channel } from '../channels/channel.ts';
 
-/** Answers one call's use of `remote()` stand-ins, in the async context of that call. */
+export function deliverLog({ id, tape }: LogMessage, { clockShift }: Channel, known?: Ledger): void {
+  log(id, new Unpacking(tape, { known, clockShift, restack: cleanWorkerStack }).roots[0] as LogCalls);
+}
+
+/** Answers one call's use of `remote()` stand-ins and loggers, in the async context of that call. */
 export class RemoteHost {
   readonly #context = new Context();
   readonly #targets: Map<number, object>;
@@ -32,6 +38,10 @@ export class RemoteHost {
       );
     const [message] = new Unpacking(tape, { known: this.#ledger, clockShift: channel.clockShift }).roots;
     this.#context.runInAsyncScope(this.#servers.get(id)!, undefined, message);
+  }
+
+  log(message: LogMessage, channel: Channel): void {
+    this.#context.runInAsyncScope(() => deliverLog(message, channel, this.#ledger));
   }
 
   close(): void {
