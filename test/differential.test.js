@@ -3,9 +3,10 @@ import { compare } from './differential/compare.js';
 import { blocks as language } from './differential/language.js';
 import { blocks as morePackages } from './differential/more-packages.js';
 import { blocks as packages } from './differential/packages.js';
+import { blocks as rarities } from './differential/rarities.js';
 import { resultOf } from './support/scripts.js';
 
-const tables = { language, packages, 'more-packages': morePackages };
+const tables = { language, rarities, packages, 'more-packages': morePackages };
 
 describe.each(Object.keys(tables))('%s', (table) => {
   test.each(Object.entries(tables[table]))('%s, as Vitest compiles it', (_name, block) => compare(block));

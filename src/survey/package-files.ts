@@ -7,7 +7,7 @@ import { readVariable, type ScopeSnapshot } from '../inspect/internals.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 
 const DECLARATION = /(?:^|[;{}\n])\s*(?:export\s+)?(?:async\s+)?(?:function[\s*]+|class\s+)([\w$]+)/g;
-const GIVEN_A_VALUE = /[\w$]+(?=\s*=[^=>])/g;
+const GIVEN_A_VALUE = /(?<![\w$])[\w$]+(?=\s*=[^=>])/g;
 const FUNCTION_EXPRESSION = /^(?:async\s*)?(?:function\b|\([^)]*\)\s*=>|[\w$]+\s*=>)/;
 
 export function textOf(file: string): string {
