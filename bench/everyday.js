@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { abortable } from './contenders.js';
 import { loadSubject, SUBJECT } from './subject.js';
@@ -73,7 +74,10 @@ export const everydayMeasures = {
     setInterval(tick, 1);
     check(await start()(1), expected);
     tick();
-    return { value: longest };
+    const value = longest;
+    // Node 20 aborts if the process exits while a thread is loading an ES module, as piscina's second one may be.
+    await setTimeout(500);
+    return { value };
   },
 
   bundledFirst: async (who, name) => (await bundled(who, name)).first,

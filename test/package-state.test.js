@@ -1,4 +1,5 @@
 // A package is in the state that the caller has it in. Each test is a program, since settings last as long as their process.
+import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { cases as configured } from './differential/configured.js';
 import { cases as hiddenState } from './differential/hidden-state.js';
@@ -17,10 +18,14 @@ const program = (source, packages = {}, options = {}) =>
 
 describe('real packages', () => {
   const tryAll = (table, options) =>
-    program(`
+    program(
+      `
       import { cases } from '../../test/differential/${table}.js';
       import { tryConfigured } from '../../test/differential/try-configured.js';
-      print(await tryConfigured(cases, ${JSON.stringify(options)}));`, {}, { limit: 280 });
+      print(await tryConfigured(cases, ${JSON.stringify(options)}));`,
+      {},
+      { limit: 280 },
+    );
   const names = Object.keys(configured);
 
   test('are configured in a thread', { timeout: 300_000 }, async () => {
@@ -72,7 +77,13 @@ describe('real packages', () => {
 
   test.each(['thread', 'process'])('decorators that tsc has compiled are in force in a %s', async (strategy) => {
     const outDir = `.cache/decorated-${strategy}`;
-    const compiled = await run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'test/fixtures/decorated', '--outDir', outDir]);
+    const compiled = await run(process.execPath, [
+      'node_modules/typescript/bin/tsc',
+      '-p',
+      'test/fixtures/decorated',
+      '--outDir',
+      outDir,
+    ]);
     expect(compiled.stdout).toBe('');
     const { stdout, stderr } = await run(process.execPath, [`${outDir}/main.cjs`, strategy]);
     expect(stderr).toBe('');
@@ -103,6 +114,8 @@ const SHOP = `
     rounding() { return this.#rounding; }
     round(digits) { this.#rounding = digits; }
   }
+  const register = {};
+  const secrets = new WeakMap([[register, { pin: 0 }]]);
   const formatter = (suffix) => (text) => text + suffix;
   module.exports = {
     options: { tax: 0, note: 'none' },
@@ -110,11 +123,12 @@ const SHOP = `
     formatter, Till, till: new Till(), labels,
     setCurrency(code) { currency = code; },
     setRate: (code, rate) => void rates.set(code, rate),
+    setPin: (pin) => void (secrets.get(register).pin = pin),
     allow: (word) => void banned.delete(word),
     use: (step) => void steps.push(step),
     describe() {
       return [currency, [...rates].join(' '), [...banned].join(), steps.map((step) => step()).join(), { ...this.options },
-        this.format('total'), Till.receipts, this.till.rounding()];
+        this.format('total'), Till.receipts, this.till.rounding(), secrets.get(register).pin];
     },
   };`;
 
@@ -128,6 +142,7 @@ const CHANGES = `[
   () => (shop.format = shop.formatter('!')),
   () => (shop.Till.receipts = true),
   () => shop.till.round(2),
+  () => shop.setPin(7),
   () => (shop.options = { tax: 12 }),
   () => shop.setCurrency('EUR'),
 ]`;
@@ -136,11 +151,14 @@ describe('each kind of slot', () => {
   const pools = {
     thread: 'h.createPool({ maxWorkers: 1 })',
     process: "h.createPool({ maxWorkers: 1, isolation: 'process' })",
-    'borrowed pool': "(await import('hardstop/piscina')).fromPool(new (await import('piscina')).Piscina({ maxThreads: 1 }))",
+    'borrowed pool':
+      "(await import('hardstop/piscina')).fromPool(new (await import('piscina')).Piscina({ maxThreads: 1 }))",
   };
 
-  test.each(Object.entries(pools))('follows the caller from call to call, and after a kill, in a %s', async (_name, pool) => {
-    const source = `
+  test.each(Object.entries(pools))(
+    'follows the caller from call to call, and after a kill, in a %s',
+    async (_name, pool) => {
+      const source = `
       import shop from 'shop';
       const strategy = ${pool};
       const pairs = [];
@@ -152,9 +170,36 @@ describe('each kind of slot', () => {
       pairs.push([await h.timeout(60, () => shop.describe(), { strategy }), shop.describe()]);
       print(pairs);
       process.exit();`;
-    const pairs = await program(source, { shop: SHOP });
-    for (const [inBlock, direct] of pairs) expect(inBlock).toEqual(direct);
-    expect(new Set(pairs.map(([, direct]) => JSON.stringify(direct))).size).toBe(12);
+      const pairs = await program(source, { shop: SHOP });
+      for (const [inBlock, direct] of pairs) expect(inBlock).toEqual(direct);
+      expect(new Set(pairs.map(([, direct]) => JSON.stringify(direct))).size).toBe(13);
+    },
+  );
+
+  test('follows random changes, made before the first call and between calls', async () => {
+    const source = `
+      import assert from 'node:assert/strict';
+      import fc from 'fast-check';
+      import * as worlds from 'worlds';
+      // A package's buffers, dates and attributes are not compared; nor is the order of its keys.
+      const kinds = ['assign', 'remove', 'accessor', 'prototype', 'push', 'resize', 'put', 'toggle', 'deposit', 'reassign'];
+      const some = fc.array(fc.tuple(fc.constantFrom(...kinds), fc.nat(40), fc.nat(40), fc.nat(40)), { maxLength: 4 });
+      const plans = fc.sample(fc.array(some, { minLength: 8, maxLength: 8 }), { seed: 20261221, numRuns: worlds.all.length });
+      const sorted = (seen) => [seen[0].map(([[prototype, , properties]]) => [prototype, properties.toSorted()]), seen[1].map((entries) => entries.map((each) => JSON.stringify(each)).sort()), seen[4]];
+      let compared = 0;
+      for (let round = 0; round < 8; round++) {
+        worlds.all.forEach((world, index) => world.apply(plans[index][round]));
+        const look = () => worlds.all.map((world) => sorted(world.look()));
+        assert.deepEqual(await h.timeout(60, look), look());
+        compared += worlds.all.length;
+      }
+      print(compared);`;
+    const world = readFileSync(new URL('support/world.js', import.meta.url), 'utf8');
+    const files = {
+      'node_modules/worlds/package.json': '{ "type": "module", "exports": "./index.js" }',
+      'node_modules/worlds/index.js': `${world}\nexport const all = Array.from({ length: 4 }, makeWorld);`,
+    };
+    expect(await program(source, {}, { files })).toBe(32);
   });
 
   test('is found if it was changed before the first call', async () => {
@@ -203,7 +248,13 @@ describe('each kind of slot', () => {
       const setup = () => (both(), (shop.options.note = 'from setup'), shop.setRate('SEK', 12));
       const strategy = h.createPool({ setup });
       print(await h.timeout(60, () => [...shop.describe().slice(1, 5), marked.parseInline('a')], { strategy }));`;
-    expect(await program(source, { shop: SHOP })).toEqual(['EUR,1 SEK,12 NOK,11', 'spam', 'both', { tax: 25, note: 'from setup' }, 'a!']);
+    expect(await program(source, { shop: SHOP })).toEqual([
+      'EUR,1 SEK,12 NOK,11',
+      'spam',
+      'both',
+      { tax: 25, note: 'from setup' },
+      'a!',
+    ]);
   });
 
   test("a plugin that a block installs on top of the caller's keeps working", async () => {

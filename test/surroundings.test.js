@@ -17,30 +17,40 @@ function sink() {
 
 const loggers = {
   pino: (stream) => pino({ base: null, timestamp: false }, stream),
-  'pino, to a plain object': (stream) => pino({ base: null, timestamp: false }, { write: (line) => stream.write(line) }),
+  'pino, to a plain object': (stream) =>
+    pino({ base: null, timestamp: false }, { write: (line) => stream.write(line) }),
   winston: (stream) => winston.createLogger({ transports: [new winston.transports.Stream({ stream })] }),
   Console: (stream) => new Console(stream),
 };
 
 describe.each(['thread', 'process'])('in a %s', (strategy) => {
-  test.each(Object.entries(loggers))('%s logs once, in order, and before a killed call rejects', async (_name, make) => {
-    const [{ lines, stream }, direct] = [sink(), sink()];
-    const write = (log) => {
-      log.error('b');
-      log.debug('c');
-      (log.child?.({ job: 1 }) ?? log).warn('d %d', 4);
-    };
-    const log = make(stream);
-    log.info('a');
-    for (let call = 0; call < 3; call++) await timeout(60, () => write(log), { strategy });
-    const { status } = await tryTimeout(1, () => { for (write(log); ; ); }, { strategy });
-    const heard = [...lines];
+  test.each(Object.entries(loggers))(
+    '%s logs once, in order, and before a killed call rejects',
+    async (_name, make) => {
+      const [{ lines, stream }, direct] = [sink(), sink()];
+      const write = (log) => {
+        log.error('b');
+        log.debug('c');
+        (log.child?.({ job: 1 }) ?? log).warn('d %d', 4);
+      };
+      const log = make(stream);
+      log.info('a');
+      for (let call = 0; call < 3; call++) await timeout(60, () => write(log), { strategy });
+      const { status } = await tryTimeout(
+        1,
+        () => {
+          for (write(log); ;);
+        },
+        { strategy },
+      );
+      const heard = [...lines];
 
-    const directLog = make(direct.stream);
-    directLog.info('a');
-    for (let call = 0; call < 4; call++) write(directLog);
-    expect([status, heard]).toEqual(['timeout', direct.lines]);
-  });
+      const directLog = make(direct.stream);
+      directLog.info('a');
+      for (let call = 0; call < 4; call++) write(directLog);
+      expect([status, heard]).toEqual(['timeout', direct.lines]);
+    },
+  );
 
   test("pino's default destination gets its lines", async () => {
     const { stdout } = await runScript(`${PRELUDE}
@@ -49,7 +59,12 @@ describe.each(['thread', 'process'])('in a %s', (strategy) => {
       log.info('a');
       await h.timeout(60, () => log.error(new Error('b')), { strategy: '${strategy}' });
       log.info('c');`);
-    expect(stdout.trim().split('\n').map((line) => JSON.parse(line).msg)).toEqual(['a', 'b', 'c']);
+    expect(
+      stdout
+        .trim()
+        .split('\n')
+        .map((line) => JSON.parse(line).msg),
+    ).toEqual(['a', 'b', 'c']);
   });
 
   test("an AsyncLocalStorage has a copy of the caller's store", async () => {
@@ -59,7 +74,12 @@ describe.each(['thread', 'process'])('in a %s', (strategy) => {
     const both = () => Promise.all([timeout(60, block, { strategy }), limited()]);
     const seen = [];
     for (const id of [1, 2, 3]) seen.push(await requests.run({ id }, both));
-    expect([...seen, await both()]).toEqual([[1, 1], [2, 2], [3, 3], [undefined, undefined]]);
+    expect([...seen, await both()]).toEqual([
+      [1, 1],
+      [2, 2],
+      [3, 3],
+      [undefined, undefined],
+    ]);
   });
 });
 
@@ -103,7 +123,14 @@ describe('a function in a result', () => {
       })(),
     'its bound receiver': () => {
       const cart = { items: 0 };
-      const methods = { add() { this.items++; }, count() { return this.items; } };
+      const methods = {
+        add() {
+          this.items++;
+        },
+        count() {
+          return this.items;
+        },
+      };
       return Object.assign(cart, { add: methods.add.bind(cart), count: methods.count.bind(cart) });
     },
   };

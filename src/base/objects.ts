@@ -83,6 +83,9 @@ export function areSame(some: readonly unknown[], others: readonly unknown[] | u
 export const sizeOf = (collection: object): number =>
   Reflect.get((types.isMap(collection) ? Map : Set).prototype, 'size', collection) as number;
 
+export const isWeakCollection = (value: unknown): value is WeakMap<object, unknown> | WeakSet<object> =>
+  types.isWeakMap(value) || types.isWeakSet(value);
+
 /** Those whose keys are dead, but not yet collected, count too. */
 export function countWeakEntries(collection: object): number {
   const shown = inspect(collection, {

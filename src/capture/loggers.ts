@@ -24,12 +24,17 @@ function memberOf(object: object, key: string): unknown {
 
 const hasMethod = (object: object, name: string): boolean => typeof memberOf(object, name) === 'function';
 const hasLevels = (object: object): boolean => ['info', 'warn', 'error'].every((name) => hasMethod(object, name));
-const isStream = (object: object): boolean => !isCopyable(lineageOf(Object.getPrototypeOf(object) as object | null).base);
+const isStream = (object: object): boolean =>
+  !isCopyable(lineageOf(Object.getPrototypeOf(object) as object | null).base);
 
 /** With `isAny`, whatever has a `write` method counts. Otherwise only what writes to the world outside does. */
 function hasDestination(object: object, isAny: boolean, depth = 1): boolean {
   const homes = depth === 1 ? [...chainOf(object)] : [object];
-  const members = homes.flatMap((home) => ownKeys(home).slice(0, MOST_MEMBERS).map((key) => ownValue(home, key)));
+  const members = homes.flatMap((home) =>
+    ownKeys(home)
+      .slice(0, MOST_MEMBERS)
+      .map((key) => ownValue(home, key)),
+  );
   return members.some((member) => {
     if (typeof member !== 'object' || !member || types.isProxy(member) || ArrayBuffer.isView(member)) return false;
     if (hasLevels(member)) return false;
@@ -50,18 +55,26 @@ export function isLogger(value: object): boolean {
 }
 
 /** Only its levels and their switches are asked for. */
-function describe(logger: object): Pick<LoggerFacts, 'methods' | 'properties' | 'answers' | 'enabled'> {
+function describe(logger: object): Pick<LoggerFacts, 'names' | 'methods' | 'properties' | 'answers' | 'enabled'> {
   const ask = (name: string, ...args: unknown[]): unknown => Reflect.apply(Reflect.get(logger, name), logger, args);
   const names = [...new Set([...chainOf(logger)].slice(0, -1).flatMap((home) => Object.getOwnPropertyNames(home)))];
   const { level, levels, writable } = logger as { level?: unknown; levels?: { values?: object }; writable?: boolean };
   const custom = Object.keys(levels?.values ?? levels ?? {});
   const levelNames = [...new Set([...LEVELS, ...custom])].filter((name) => hasMethod(logger, name));
-  const plain = names.map((name) => [name, memberOf(logger, name)]).filter(([, value]) => (value ?? null) !== null && !isObject(value));
+  const plain = names
+    .map((name) => [name, memberOf(logger, name)])
+    .filter(([, value]) => (value ?? null) !== null && !isObject(value));
   const asked = hasMethod(logger, 'isLevelEnabled') ? levelNames.filter((name) => custom.includes(name)) : [];
   const questions = names.filter((name) => QUESTION.test(name) && hasMethod(logger, name));
   return {
+    names,
     methods: logger instanceof Console ? Object.keys(logger).filter((name) => hasMethod(logger, name)) : levelNames,
-    properties: { ...Object.fromEntries(plain.filter(([name]) => !String(name).startsWith('_'))), level, levels, writable },
+    properties: {
+      ...Object.fromEntries(plain.filter(([name]) => !String(name).startsWith('_'))),
+      level,
+      levels,
+      writable,
+    },
     answers: Object.fromEntries(questions.map((name) => [name, ask(name)])),
     enabled: Object.fromEntries(asked.map((name) => [name, Boolean(ask('isLevelEnabled', name))])),
   };
@@ -72,9 +85,16 @@ export function writeLogger(writer: Writer, logger: object, key: Key): void {
   if (purpose !== 'call') return refuse(writer, logger, key, 'a logger');
   const what = 'a logger, of which a block can use only the levels and child()';
   const refusal = writer.trail.refusal(purpose, writer.holder, key, what, 'Do the rest outside the block.');
-  const facts: LoggerFacts = { ...(loggerStandIns.get(logger) ?? describe(logger)), ...refusal, id: idOfLogger(logger) };
-  const id = writer.make(logger, key, 'logger', [JSON.stringify(facts, (_, part) => (typeof part === 'bigint' ? String(part) : part))]);
-  if (!loggerStandIns.has(logger)) writer.recorder?.watch(id, () => [(logger as { level?: unknown }).level, memberOf(logger, 'silent')]);
+  const facts: LoggerFacts = {
+    ...(loggerStandIns.get(logger) ?? describe(logger)),
+    ...refusal,
+    id: idOfLogger(logger),
+  };
+  const id = writer.make(logger, key, 'logger', [
+    JSON.stringify(facts, (_, part) => (typeof part === 'bigint' ? String(part) : part)),
+  ]);
+  if (!loggerStandIns.has(logger))
+    writer.recorder?.watch(id, () => [(logger as { level?: unknown }).level, memberOf(logger, 'silent')]);
   writer.requires.logs = true;
   writer.anchor(logger);
 }

@@ -111,7 +111,10 @@ export class PackageStates {
   /** The way out, for a value that cannot be copied and was reached through a package's state. */
   advice(): string | undefined {
     const slot = this.#slotOf(this.#writer.holder);
-    return slot && `It is part of the state of ${slot.state.name}. Make that setting in a pool's setup instead, and open it there.`;
+    return (
+      slot &&
+      `It is part of the state of ${slot.state.name}. Make that setting in a pool's setup instead, and open it there.`
+    );
   }
 
   /** The value `id` cannot be in a baseline. Returns whether a package's state led to it, and so will be in none. */

@@ -24,7 +24,13 @@ export function refuse(
     writer,
     value,
     key,
-    writer.trail.refusal(purpose, writer.holder, key, what, purpose === 'call' ? (writer.packageStates.advice() ?? advice) : RETURN_DATA),
+    writer.trail.refusal(
+      purpose,
+      writer.holder,
+      key,
+      what,
+      purpose === 'call' ? (writer.packageStates.advice() ?? advice) : RETURN_DATA,
+    ),
     use,
   );
 }

@@ -64,7 +64,9 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
     const near = [receiver?.value, writer.values[writer.holder]];
     homeClass = findHomeClass(closure, [...near, ...writer.variables.copiedFunctions()]);
     if (homeClass && referenceTo(homeClass)) copyWholePackage(writer, site);
-    const place = homeClass && (membersOf(homeClass).get(fn) ?? placeOfMember(siteOf(homeClass)!.syntax!.class!, site.source, false));
+    const place =
+      homeClass &&
+      (membersOf(homeClass).get(fn) ?? placeOfMember(siteOf(homeClass)!.syntax!.class!, site.source, false));
     if (place) return writeMember(writer, fn, key, [homeClass, ...place]);
     home = homeClass
       ? typeof receiver?.value === 'function'

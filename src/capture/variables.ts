@@ -9,6 +9,7 @@ import { UNINITIALISED } from '../inspect/internals.ts';
 import { fileOrHere, importMetaFor, viteImporterFor } from '../inspect/modules.ts';
 import { locatorFor } from '../packages/locators.ts';
 import { loadedPackage } from '../packages/owners.ts';
+import { packageOfScript } from '../packages/packages.ts';
 import { findLoadedSharer } from '../packages/variables.ts';
 import { Op } from '../pipe/tape.ts';
 import { knownStateOf } from '../survey/surveys.ts';
@@ -33,6 +34,11 @@ function replaceLoaderName({ name, use }: FreeName, site: Site): object | undefi
   if (name === '__vite_ssr_import_meta__' && !use.members.has('env'))
     return madeBy(importMetaFor, [fileOrHere(site.file)], {});
   return undefined;
+}
+
+/** A surveyed package's variables cross with the rest of its state. */
+function isSurveyed({ script }: Site): boolean {
+  return knownStateOf(packageOfScript(script)!, script) !== undefined;
 }
 
 /** Gives the kept copy of a variable the value that it has now. A copy that was declared a constant cannot take it. */
@@ -95,8 +101,8 @@ export class Variables {
     const binding: Binding = { closure, id, variable, value, assigned, isAssignable: assigned || variable.hasChanged };
     bindings.push(binding);
     binding.cell = this.#findPackageCell(closure, variable);
-    if (binding.cell) return;
-    if (!variable.isConstant) this.cells.add(binding);
+    if (binding.cell && isSurveyed(site)) return;
+    if (!binding.cell && !variable.isConstant) this.cells.add(binding);
     writer.recorder?.variable(id, variable, (later, laterId) => reassign(later, laterId, binding, use));
     if (isObject(value) || typeof value === 'symbol') writer.write(value, { variable: name }, use);
   }
@@ -138,7 +144,6 @@ export class Variables {
       this.#packageCells.set(key, {});
       const { source, syntax } = siteOf(sharer)!;
       const parts: unknown[] = [sharer, name, opensDirectly(syntax!, name) ? source : undefined];
-      // A survey's variables cross with the rest of the package's state.
       if (!state) parts.push(value);
       writer.make(this.#packageCells.get(key), { variable: name }, 'packageCell', parts);
     }

@@ -202,7 +202,11 @@ export class Walk implements Writer {
   survey(owner: Package, script: Script | undefined): PackageIndex | undefined {
     if (this.options.purpose !== 'call') return undefined;
     const mayRepeat = !this.packageStates.hasBegun;
-    return stateOf(owner, script, { mayLoadAddons: this.options.sharesMemory, mayRepeat, checkTime: () => this.checkTime() });
+    return stateOf(owner, script, {
+      mayLoadAddons: this.options.sharesMemory,
+      mayRepeat,
+      checkTime: () => this.checkTime(),
+    });
   }
 
   met(index: PackageIndex): void {

@@ -18,7 +18,10 @@ export function membersOf(type: object): Map<object, MemberPlace> {
     for (const key of ownKeys(holder)) {
       const { value, get, set } = Object.getOwnPropertyDescriptor(holder, key)!;
       for (const method of [value, get, set] as unknown[]) {
-        const place = typeof method === 'function' && !types.isProxy(method) && placeOfMember(syntax, sourceOf(method), holder === type);
+        const place =
+          typeof method === 'function' &&
+          !types.isProxy(method) &&
+          placeOfMember(syntax, sourceOf(method), holder === type);
         if (place) members.set(method, place);
       }
     }
@@ -79,6 +82,14 @@ export function readCell(cell: Cell): unknown {
 }
 
 const opened = new WeakMap<object, Fields | undefined>();
+
+/** Evaluates `expression` where the class's private names can be used. */
+export function evaluateInClass(type: object, expression: string): unknown {
+  const entrance = findEntrance(type, isEasyToEnter);
+  return (
+    entrance ? evaluateInside(entrance, expression) : withoutBase(type, () => evaluateInConstruction(type, expression))
+  )?.value;
+}
 
 /** For a class that was not rebuilt from its source. */
 function openFields(type: object): Fields | undefined {

@@ -26,7 +26,8 @@ export class Closure {
       const index = findScope(scopes, name);
       const enclosing = this.#readEnclosingFunction(name, index, scopes);
       if (enclosing) this.variables.set(name, Variable.constant(fn, site, name, enclosing));
-      else if (index >= 0) this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));
+      else if (index >= 0)
+        this.variables.set(name, new Variable(fn, site, name, scopes.length - 1 - index, scopes[index]!));
     }
   }
 
@@ -34,7 +35,8 @@ export class Closure {
   #readEnclosingFunction(name: string, index: number, scopes: ScopeSnapshot[]): object | undefined {
     const { fn, site } = this;
     if (name === site.syntax!.ownName?.name || site.isNodes || inspectorRefusal()) return undefined;
-    const isLikely = index < 0 ? !(name in globalThis) : scopes.some(({ description }) => description === `Closure (${name})`);
+    const isLikely =
+      index < 0 ? !(name in globalThis) : scopes.some(({ description }) => description === `Closure (${name})`);
     const cell = site.namesEnclosingFunction(name, isLikely) ? openVariable(fn, name, true) : undefined;
     const value = cell && readCell(cell);
     return typeof value === 'function' ? value : undefined;

@@ -12,6 +12,9 @@ function encloses(outer: unknown, site: Site): outer is object {
   return siteOf(outer)?.script.id === site.script.id;
 }
 
+/** For copies that were compiled within a class, but as scripts of their own. */
+export const homeClasses = new WeakMap<object, object>();
+
 /** Looks among the classes of `near`, and then among the function's variables. */
 export function findHomeClass({ fn, site }: Closure, near: unknown[]): object | undefined {
   const isHome = (type: unknown): type is object => {
@@ -23,7 +26,7 @@ export function findHomeClass({ fn, site }: Closure, near: unknown[]): object | 
     (snapshotOf(fn)?.scopes ?? []).flatMap((scope) =>
       Object.keys(scope.object).map((name) => readVariable(scope, name)),
     );
-  return classes.find(isHome) ?? variables().find(isHome);
+  return homeClasses.get(fn) ?? classes.find(isHome) ?? variables().find(isHome);
 }
 
 /** The object literal, among `near` and their prototypes, with the method that is or that encloses the function. */

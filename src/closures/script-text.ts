@@ -6,7 +6,13 @@ import { now } from '../base/time.ts';
 import { readSource, type Script } from '../inspect/scripts.ts';
 import { workerDepth } from '../pipe/boot.ts';
 import { Changes, findDeclaration, isStrictAt, outlineOf, type Outline } from '../syntax/outline.ts';
-import { assignedPatterns, functionExpressionNames, isAllStrict, seemsAssigned, seemsConstant } from '../syntax/skim.ts';
+import {
+  assignedPatterns,
+  functionExpressionNames,
+  isAllStrict,
+  seemsAssigned,
+  seemsConstant,
+} from '../syntax/skim.ts';
 import { collectOutlines, orderOutline, type OutlineOrder } from './outline-thread.ts';
 
 /** Up to this length, parsing a file holds the thread for a few milliseconds. */

@@ -70,7 +70,12 @@ function canStop(fn: object): boolean {
 }
 
 /** Gives `undefined` if `call` ended without a pause in `fn`. With `isAnywhere`, the first function that it enters will do. */
-function pauseIn<T>(fn: object, call: () => unknown, visit: (frame: Debugger.CallFrame) => T | typeof STEP, isAnywhere = false): Found<T> {
+function pauseIn<T>(
+  fn: object,
+  call: () => unknown,
+  visit: (frame: Debugger.CallFrame) => T | typeof STEP,
+  isAnywhere = false,
+): Found<T> {
   if (!canStop(fn)) return undefined;
   // A breakpoint on a function goes to its first place, which for one with default values is within a default that is
   // never computed: the function would run. So such a function is stepped into, from a breakpoint on the call.

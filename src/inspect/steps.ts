@@ -7,7 +7,12 @@ import { lookUp, readClosure, readInner, readPrivateFields, type ScopeSnapshot }
 
 const readScopes = (fn: object): ScopeSnapshot[] => readClosure(fn)?.scopes ?? [];
 
-export function takeStep(value: unknown, step: Step, scopesOf = readScopes): unknown {
+export function takeStep(
+  value: unknown,
+  step: Step,
+  scopesOf = readScopes,
+  resolve?: (locator: string) => unknown,
+): unknown {
   if (value === undefined || value === null) return undefined;
   if (step === null) return Object.getPrototypeOf(value);
   if (typeof step === 'string') return (value as Record<string, unknown>)[step];
@@ -17,6 +22,10 @@ export function takeStep(value: unknown, step: Step, scopesOf = readScopes): unk
   if ('inner' in step) return readInner(value);
   if ('field' in step) return readPrivateFields(value)[step.field]?.[1];
   if ('item' in step) return types.isMap(value) ? Map.prototype.get.call(value, step.item) : undefined;
+  if ('weakMap' in step) {
+    const map = resolve?.(step.weakMap);
+    return types.isWeakMap(map) ? WeakMap.prototype.get.call(map, value) : undefined;
+  }
   if ('entry' in step) {
     const entries: unknown[] = [];
     if (types.isMap(value) || types.isSet(value)) forEachEntry(value, (each, key) => entries.push(key, each));

@@ -32,9 +32,12 @@ function isClassOrPrototype(object: object): boolean {
 
 /** Their contents are not recorded. */
 const isUnwatched = (object: object): boolean =>
-  ArrayBuffer.isView(object) ? !types.isSharedArrayBuffer(object.buffer) : types.isArrayBuffer(object) || types.isWeakMap(object) || types.isWeakSet(object);
+  ArrayBuffer.isView(object)
+    ? !types.isSharedArrayBuffer(object.buffer)
+    : types.isArrayBuffer(object) || types.isWeakMap(object) || types.isWeakSet(object);
 
-const isLong = (object: object): boolean => !types.isProxy(object) && Array.isArray(object) && object.length > MOST_RECORDED;
+const isLong = (object: object): boolean =>
+  !types.isProxy(object) && Array.isArray(object) && object.length > MOST_RECORDED;
 
 const valuesOf = (object: object): unknown[] => Reflect.ownKeys(object).map((key) => ownValue(object, key));
 
@@ -51,9 +54,11 @@ export class ClosureWatch {
     this.#earlier = earlier;
     const queue: unknown[] = unpacking.closures?.filter((fn) => fn !== block) ?? [];
     for (const object of queue) {
-      if (!isObject(object) || this.#records.has(object) || this.#isShared(object) || isClassOrPrototype(object)) continue;
+      if (!isObject(object) || this.#records.has(object) || this.#isShared(object) || isClassOrPrototype(object))
+        continue;
       if (this.#records.size === MOST_RECORDED) break;
-      const slots = types.isProxy(object) || isUnwatched(object) || isLong(object) ? undefined : Slots.of(object, false);
+      const slots =
+        types.isProxy(object) || isUnwatched(object) || isLong(object) ? undefined : Slots.of(object, false);
       this.#records.set(object, slots && { slots, time: types.isDate(object) ? object.getTime() : undefined });
       if (!isLong(object)) for (const held of this.#heldBy(object, slots)) if (isObject(held)) queue.push(held);
     }
@@ -75,7 +80,8 @@ export class ClosureWatch {
       if (typeof value !== 'function' || !capturedBy.has(value)) return false;
       const seen = new Set<unknown>([value]);
       for (const object of seen as Set<object>) {
-        if (unchanged.has(object) || isClassOrPrototype(object) || (!capturedBy.has(object) && this.isLoaded(object))) continue;
+        if (unchanged.has(object) || isClassOrPrototype(object) || (!capturedBy.has(object) && this.isLoaded(object)))
+          continue;
         const record = this.recordOf(object);
         if (!this.#isAsRecorded(object, record)) return true;
         for (const held of this.#heldBy(object, record?.slots)) if (isObject(held)) seen.add(held);
@@ -110,7 +116,9 @@ export class ClosureWatch {
     if (rebuilt.get(object)?.variables?.some(([cell, first]) => !Object.is(readCell(cell), first))) return false;
     return this.#fieldsOf(object).every(({ type, names, values }) => {
       const present = fieldWatcher(object, type, names)();
-      return present.length === values.length ? areSame(present, values) : values.every((each) => present.includes(each));
+      return present.length === values.length
+        ? areSame(present, values)
+        : values.every((each) => present.includes(each));
     });
   }
 }

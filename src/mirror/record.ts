@@ -68,10 +68,7 @@ export class Record implements Recorder {
     const size = types.isMap(object) || types.isSet(object) ? sizeOf(object) : 0;
     if (size > MOST_ENTRIES || (Array.isArray(object) && object.length > LONGEST_ARRAY)) this.giveUp(id);
     if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
-    const slots = Slots.of(
-      object,
-      hidesState(lineageOf(Object.getPrototypeOf(object) as object | null).base),
-    );
+    const slots = Slots.of(object, hidesState(lineageOf(Object.getPrototypeOf(object) as object | null).base));
     if (slots) this.#contents.push({ id, slots, fill });
   }
 

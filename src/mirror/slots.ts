@@ -69,7 +69,10 @@ export class Slots {
 
   /** All that it held when it was recorded. */
   get contents(): unknown[] {
-    return [...this.#descriptors.flatMap((each) => (each ? [each.value, each.get, each.set] : [])), ...(this.#entries ?? [])];
+    return [
+      ...this.#descriptors.flatMap((each) => (each ? [each.value, each.get, each.set] : [])),
+      ...(this.#entries ?? []),
+    ];
   }
 
   compare(): Difference {

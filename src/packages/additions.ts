@@ -20,7 +20,8 @@ function listBuiltins(): NonNullable<typeof pristine> {
   pristine = new Map();
   const realm = runInNewContext('globalThis') as object;
   const add = (path: string[], object: unknown, fresh: unknown): void => {
-    if (isObject(object) && isObject(fresh)) pristine!.set(object, { path, object, own: new Set(Reflect.ownKeys(fresh)) });
+    if (isObject(object) && isObject(fresh))
+      pristine!.set(object, { path, object, own: new Set(Reflect.ownKeys(fresh)) });
   };
   for (const name of Object.getOwnPropertyNames(realm)) {
     const [object, fresh] = [ownValue(globalThis, name), ownValue(realm, name)];

@@ -7,7 +7,15 @@ import { BOX, mainGlobal } from '../inspect/session.ts';
 import { intrinsics, stepToProperty } from '../pipe/tape.ts';
 import { isStandardGlobalName } from '../syntax/globals.ts';
 import { isAddition } from './additions.ts';
-import { addReference, explore, referenceTo, rootReference, stepFrom, type Find, type Reference } from './references.ts';
+import {
+  addReference,
+  explore,
+  referenceTo,
+  rootReference,
+  stepFrom,
+  type Find,
+  type Reference,
+} from './references.ts';
 
 /** Other standard globals are not enumerable, so one that is has been put there by the application. */
 const ENUMERABLE_GLOBALS = new Set(
@@ -35,7 +43,8 @@ export function addedGlobals(): OwnKey[] {
   const names = Object.getOwnPropertyNames(globalThis);
   const symbols = Object.getOwnPropertySymbols(globalThis);
   if (added.count !== names.length + symbols.length) {
-    const isApplications = (symbol: symbol): boolean => !/^(hardstop|undici|nodejs)\./.test(Symbol.keyFor(symbol) ?? 'nodejs.');
+    const isApplications = (symbol: symbol): boolean =>
+      !/^(hardstop|undici|nodejs)\./.test(Symbol.keyFor(symbol) ?? 'nodejs.');
     const keys = [...names.filter((name) => isAddedGlobal(name) && name !== BOX), ...symbols.filter(isApplications)];
     added = { count: names.length + symbols.length, keys };
   }
@@ -124,7 +133,8 @@ export function indexBuiltinAccessors(): void {
     for (const key of Reflect.ownKeys(object)) {
       const descriptor = isAddition(object, key) ? {} : Object.getOwnPropertyDescriptor(object, key)!;
       for (const part of typeof key === 'symbol' ? (['value', 'get', 'set'] as const) : (['get', 'set'] as const))
-        if (typeof descriptor[part] === 'function') addReference(descriptor[part], stepFrom(reference, stepToProperty(key, part)));
+        if (typeof descriptor[part] === 'function')
+          addReference(descriptor[part], stepFrom(reference, stepToProperty(key, part)));
     }
   }
 }

@@ -16,7 +16,9 @@ export function importedBy(site: Site): Script[] {
     const packages = [...names].filter((name) => !process.getBuiltinModule(name));
     if (packages.length > 0) enableDebugger();
     const firstOf = (name: string): Script[] =>
-      scriptsMatching(`/node_modules/${name}/`).sort((one, other) => depthOf(one) - depthOf(other)).slice(0, 1);
+      scriptsMatching(`/node_modules/${name}/`)
+        .sort((one, other) => depthOf(one) - depthOf(other))
+        .slice(0, 1);
     found.set(site, packages.flatMap(firstOf));
   }
   return found.get(site)!;

@@ -32,7 +32,8 @@ function locate(value: object | symbol, reference: Reference): string | null {
   const locator = locatorOf(reference);
   // Whatever stands in a standard global's place, such as a test runner's console, means the worker's own.
   const isFixed = locator.from === 'own' || (locator.from === 'global' && locator.steps.length <= 1);
-  const isSound = isFixed || reference.index !== undefined || !(belongsToApplication(value) || passesChangingVariable(reference));
+  const isSound =
+    isFixed || reference.index !== undefined || !(belongsToApplication(value) || passesChangingVariable(reference));
   return isSound ? JSON.stringify(locator) : null;
 }
 

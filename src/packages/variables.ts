@@ -44,7 +44,12 @@ function search(owner: PackageIndex, closure: Closure, variable: Variable, copie
 }
 
 /** `copied` are the folders of packages that are not loaded. */
-export function findLoadedSharer(owner: PackageIndex, closure: Closure, variable: Variable, copied: ReadonlySet<string>): Sharer {
+export function findLoadedSharer(
+  owner: PackageIndex,
+  closure: Closure,
+  variable: Variable,
+  copied: ReadonlySet<string>,
+): Sharer {
   const { site } = closure;
   if (variable.isConstant || !owner.shares(site.script, variable.name)) return 'none';
   // A search, unlike a survey, does not tell which variables change.

@@ -3,7 +3,9 @@ import { touch } from './stand-in.ts';
 
 export interface LoggerFacts {
   id: number;
-  /** The names of the methods that log. */
+  /** The names of all its members. */
+  names: string[];
+  /** Those of the methods that log. */
   methods: string[];
   /** Its plain properties, such as `level`. */
   properties: Record<string, unknown>;
@@ -21,7 +23,11 @@ export type LogCalls = [method: string, args: unknown[]][];
 
 export const loggerStandIns = new WeakMap<object, LoggerFacts>();
 
-export function loggerStandIn(facts: LoggerFacts, send: (id: number, calls: LogCalls) => void, chain: LogCalls = []): object {
+export function loggerStandIn(
+  facts: LoggerFacts,
+  send: (id: number, calls: LogCalls) => void,
+  chain: LogCalls = [],
+): object {
   const { id, methods, answers, enabled } = facts;
   const options = chain.map(([, [, given]]) => given as { level?: string } | undefined);
   const level = options.findLast((each) => each?.level)?.level;
@@ -33,7 +39,6 @@ export function loggerStandIn(facts: LoggerFacts, send: (id: number, calls: LogC
     ...(!level && { isLevelEnabled: (name: string) => enabled[name] ?? false }),
     ...('bindings' in answers && { bindings }),
     child: (...args: unknown[]) => loggerStandIn(facts, send, [...chain, ['child', args]]),
-    then: undefined,
   };
   for (const name of methods) {
     members[name] = (...args: unknown[]): object | undefined => {
@@ -42,7 +47,8 @@ export function loggerStandIn(facts: LoggerFacts, send: (id: number, calls: LogC
     };
   }
   const standIn = new Proxy(members, {
-    get: (_, key) => (key in members || typeof key === 'symbol' ? members[key] : touch(facts)),
+    get: (_, key) => (facts.names.includes(key as string) ? (key in members ? members[key] : touch(facts)) : undefined),
+    has: (_, key) => facts.names.includes(key as string),
     set: () => touch(facts),
   });
   loggerStandIns.set(standIn, facts);

@@ -1,9 +1,9 @@
 // The places where a package keeps state, as both sides read them. A slot is a key and its parts.
 import { types } from 'node:util';
-import { ownKeys } from '../base/objects.ts';
+import { ownKeys, readWeakEntries } from '../base/objects.ts';
 import { Attribute } from './tape.ts';
 
-export type SlotKind = 'properties' | 'entries' | 'variable' | 'fields';
+export type SlotKind = 'properties' | 'entries' | 'weak entries' | 'variable' | 'fields';
 
 /** Of a property, its attributes and its value, or its attributes and both accessors. Of any other slot, its value. */
 export type Parts = readonly unknown[];
@@ -12,6 +12,10 @@ export type Parts = readonly unknown[];
 export const PROTOTYPE = null;
 
 const BORN_WITH = new Set<unknown>(['length', 'name', 'arguments', 'caller']);
+
+/** How many of its keys `readProperties` leaves out. */
+export const countBornWith = (object: object): number =>
+  typeof object === 'function' ? Object.getOwnPropertyNames(object).filter((key) => BORN_WITH.has(key)).length : 0;
 
 export function readProperty(object: object, key: PropertyKey | typeof PROTOTYPE): Parts | undefined {
   if (key === PROTOTYPE) return [0, Object.getPrototypeOf(object)];
@@ -71,4 +75,19 @@ export function hasEntries(collection: object, entries: readonly unknown[]): boo
   return isSame && at === entries.length;
 }
 
-export const flatEntries = (slots: Map<unknown, Parts>): unknown[] => [...slots].flatMap(([key, [value]]) => [key, value]);
+export const flatEntries = (slots: Map<unknown, Parts>): unknown[] =>
+  [...slots].flatMap(([key, [value]]) => [key, value]);
+
+export function readWeakSlots(collection: object, keys: readonly unknown[]): Map<unknown, Parts> {
+  const entries = readWeakEntries(collection, keys);
+  const slots = new Map<unknown, Parts>();
+  for (let at = 0; at < entries.length; at += 2) slots.set(entries[at], [entries[at + 1]]);
+  return slots;
+}
+
+export function writeWeakSlot(collection: object, key: object, parts: Parts | undefined): void {
+  const [remove, put] = types.isWeakMap(collection)
+    ? [WeakMap.prototype.delete, WeakMap.prototype.set]
+    : [WeakSet.prototype.delete, WeakSet.prototype.add];
+  Reflect.apply(parts ? put : remove, collection, [key, parts?.[0]]);
+}

@@ -75,6 +75,8 @@ export type Step =
   /** By its place among a collection's keys and values, or among an object's private fields. */
   | { entry: number }
   | { field: number }
+  /** What a weak map, given by its locator, has for this object. */
+  | { weakMap: string }
   /** A bound function's receiver, or a proxy's target. */
   | { inner: true };
 

@@ -1,8 +1,10 @@
 import { Script } from 'node:vm';
 import QuickLRU from 'quick-lru';
 import { CaptureError } from '../base/errors.ts';
-import { registerFields } from '../closures/cells.ts';
+import { evaluateInClass, registerFields } from '../closures/cells.ts';
+import { homeClasses } from '../closures/homes.ts';
 import { importerFor, type Importer } from '../inspect/modules.ts';
+import { inspectorRefusal } from '../inspect/session.ts';
 import type { RecipeHead } from '../pipe/tape.ts';
 import type { Fields } from '../syntax/classes.ts';
 import type { Cell } from '../syntax/factory.ts';
@@ -72,16 +74,21 @@ function factoryOf(entry: Compiled): Factory {
   return factories.get(entry)!;
 }
 
+/** For the originals of classes, where compiling takes the debugger. */
+const factoriesWithin = new WeakMap<object, Map<string, unknown>>();
+
 function compileWithin(type: object, code: string, { script, line, column }: RecipeHead): Factory {
   const { runtime } = rebuilt.get(type) ?? {};
-  if (!runtime) {
-    throw new CaptureError(
-      'a function made in the block uses the #private members of its class, and cannot be copied back\nReturn plain data, or make it a method.',
-      { path: 'result' },
-    );
-  }
   const place = '\n'.repeat(Math.max(line, 0)) + ' '.repeat(Math.max(column, 0));
-  return runtime.evaluate!(`${place}${code}\n//# sourceURL=${script.replace(/\s/g, encodeURIComponent)}`) as Factory;
+  if (runtime)
+    return runtime.evaluate!(`${place}${code}\n//# sourceURL=${script.replace(/\s/g, encodeURIComponent)}`) as Factory;
+  const known = factoriesWithin.get(type) ?? new Map<string, unknown>();
+  if (!known.has(code) && !inspectorRefusal()) factoriesWithin.set(type, known.set(code, evaluateInClass(type, code)));
+  if (known.get(code)) return known.get(code) as Factory;
+  throw new CaptureError(
+    'a function that uses the #private members of its class cannot be copied back\nReturn plain data, or make it a method.',
+    { path: 'result' },
+  );
 }
 
 /** Takes a class's methods off it. Those that the original still has are put back with its other properties. */
@@ -129,6 +136,7 @@ export function rebuildFunction(
     record.members = [takeMembers(Reflect.get(fn, 'prototype') as object), takeMembers(fn)];
   if (runtime.fields) registerFields(fn, runtime.fields);
   if (receiver !== undefined) capturedBy.set(fn, [receiver]);
+  if (within) homeClasses.set(fn, within);
   rebuilt.set(fn, record);
   return fn;
 }

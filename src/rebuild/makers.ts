@@ -57,10 +57,18 @@ function reference({ options: { needs } }: Unpacking, locator: string, type: str
   return type === 'symbol' ? Symbol() : standIn({ message, path }, type === 'function');
 }
 
-function interned(_: Unpacking, map: object, key: unknown, prototype: object, isExtensible: boolean, ...parts: never[]): object {
+function interned(
+  _: Unpacking,
+  map: object,
+  key: unknown,
+  prototype: object,
+  isExtensible: boolean,
+  ...parts: never[]
+): object {
   if (isStandIn(prototype)) return prototype;
   const made = Object.create(prototype) as object;
-  for (let at = 0; at < parts.length; at += 3) Object.defineProperty(made, parts[at]!, dataDescriptor(parts[at + 1]!, parts[at + 2]));
+  for (let at = 0; at < parts.length; at += 3)
+    Object.defineProperty(made, parts[at]!, dataDescriptor(parts[at + 1]!, parts[at + 2]));
   if (!isExtensible) Object.preventExtensions(made);
   if (!types.isMap(map)) return made;
   const present: unknown = Map.prototype.get.call(map, key);
@@ -81,7 +89,8 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   reference,
   interned,
   logger: ({ options }, facts: string) => loggerStandIn(JSON.parse(facts) as LoggerFacts, options.log!),
-  file: (_, blob: Blob, name: string, lastModified: number) => new File([blob], name, { type: blob.type, lastModified }),
+  file: (_, blob: Blob, name: string, lastModified: number) =>
+    new File([blob], name, { type: blob.type, lastModified }),
   storage: () => new AsyncLocalStorage(),
   remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>

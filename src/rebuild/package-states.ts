@@ -6,6 +6,7 @@ import { readClosure, readPrivateFields, readVariable } from '../inspect/interna
 import { release } from '../inspect/session.ts';
 import * as slots from '../pipe/state-slots.ts';
 import type { Parts, SlotKind } from '../pipe/state-slots.ts';
+import { sourceOf } from '../syntax/analyse.ts';
 import { openPackageVariable } from './package-variables.ts';
 
 const MOST_WRAPPING_SCOPES = 2;
@@ -24,20 +25,26 @@ interface Access {
   write(key: never, parts: Parts | undefined): void;
 }
 
-/** A plugin that a block installs wraps the function that it finds, and notes elsewhere that it need not do so again. */
 function wraps(present: unknown, wanted: unknown): boolean {
-  if (typeof present !== 'function' || typeof wanted !== 'function') return false;
+  if (typeof present !== 'function' || typeof wanted !== 'function' || present === wanted) return false;
   const scopes = readClosure(present)?.scopes.slice(0, -1).slice(0, MOST_WRAPPING_SCOPES) ?? [];
-  release();
   return scopes.some((scope) => Object.keys(scope.object).some((name) => readVariable(scope, name) === wanted));
 }
 
+/**
+ * A plugin that a block installs wraps the function that it finds, and notes elsewhere that it need not do so again. So its
+ * wrapper stays in the slot, for as long as the caller has a function with the same source there.
+ */
+const wrappers = new WeakMap<object, Map<unknown, { source: string; parts: Parts }>>();
+
 class SingleSlots implements CarriedSlots {
   readonly wanted = new Map<unknown, Parts | undefined>();
+  readonly #target: object;
   readonly #access: Access;
   #before: [never, Parts | undefined][] | undefined;
 
-  constructor(access: Access) {
+  constructor(target: object, access: Access) {
+    this.#target = target;
     this.#access = access;
   }
 
@@ -48,14 +55,28 @@ class SingleSlots implements CarriedSlots {
     for (const [key, parts] of this.wanted) {
       const present = read(key as never);
       if (parts ? areSame(parts, present) : !present) continue;
-      if (isAgain && wraps(present?.at(-1), parts?.at(-1))) this.wanted.set(key, present);
-      else write(key as never, parts);
+      if (isAgain) this.#noteWrapper(key, present);
+      const wrapper = wrappers.get(this.#target)?.get(key);
+      const fn = parts?.at(-1);
+      if (wrapper && typeof fn === 'function' && sourceOf(fn) === wrapper.source) this.wanted.set(key, wrapper.parts);
+      write(key as never, this.wanted.get(key));
     }
   }
 
   undo(): void {
-    for (const [key, parts] of this.#before?.reverse() ?? []) this.#access.write(key, parts);
+    for (const [key, parts] of this.#before?.reverse() ?? []) {
+      this.#noteWrapper(key, this.#access.read(key));
+      this.#access.write(key, parts);
+    }
     this.#before = undefined;
+  }
+
+  #noteWrapper(key: unknown, present: Parts | undefined): void {
+    const fn = this.wanted.get(key)?.at(-1);
+    if (!wraps(present?.at(-1), fn)) return;
+    const known = wrappers.get(this.#target) ?? new Map<unknown, { source: string; parts: Parts }>();
+    const source = known.get(key)?.parts.at(-1) === fn ? known.get(key)!.source : sourceOf(fn as object);
+    wrappers.set(this.#target, known.set(key, { source, parts: present! }));
   }
 }
 
@@ -113,9 +134,15 @@ function fieldAccess(target: object, type: object): Access {
 /** `means` is the class of a private field, or the source of a function through which a variable opens directly. */
 export function carriedSlots(target: object, kind: SlotKind, means: never): CarriedSlots {
   if (kind === 'entries') return new Entries(target);
-  if (kind === 'variable') return new SingleSlots(variableAccess(target, means));
-  if (kind === 'fields') return new SingleSlots(fieldAccess(target, means));
-  return new SingleSlots({
+  if (kind === 'variable') return new SingleSlots(target, variableAccess(target, means));
+  if (kind === 'weak entries') {
+    return new SingleSlots(target, {
+      read: (key) => slots.readWeakSlots(target, [key]).get(key),
+      write: (key, parts) => slots.writeWeakSlot(target, key, parts),
+    });
+  }
+  if (kind === 'fields') return new SingleSlots(target, fieldAccess(target, means));
+  return new SingleSlots(target, {
     read: (key) => slots.readProperty(target, key),
     write: (key, parts) => slots.writeProperty(target, key, parts),
   });

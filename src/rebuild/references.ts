@@ -52,7 +52,7 @@ export function resolveReference(json: string, isFresh = false): unknown {
   if (value === undefined) {
     const locator = JSON.parse(json) as Locator;
     if (isFresh) setStateAside();
-    value = locator.steps.reduce((from, step) => takeStep(from, step, scopesOf), load(locator));
+    value = locator.steps.reduce((from, step) => takeStep(from, step, scopesOf, resolveReference), load(locator));
     resolved.set(json, value);
   }
   return value;

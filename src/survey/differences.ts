@@ -5,7 +5,15 @@ import { readVariable, UNINITIALISED } from '../inspect/internals.ts';
 import { indexBuiltins } from '../packages/builtins.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import { Attribute } from '../pipe/tape.ts';
-import { EntryHolder, FieldHolder, PropertyHolder, VariableHolder, type Holder, type SlotMap } from './holders.ts';
+import {
+  EntryHolder,
+  FieldHolder,
+  PropertyHolder,
+  VariableHolder,
+  WeakEntryHolder,
+  type Holder,
+  type SlotMap,
+} from './holders.ts';
 import type { Pair, Pairing } from './pairing.ts';
 import { UNKNOWN, type Node, type Pictured } from './picture.ts';
 
@@ -36,8 +44,7 @@ function compare(pairing: Pairing, holder: Holder, pictured: PicturedSlot[], isR
     if (isRandom && fresh.some((part) => Array.isArray(part) && part[0] === UNKNOWN)) holder.withhold(found.key);
     else if (parts?.length !== fresh.length || !fresh.every(isSame)) holder.noteChange(found.key, false);
   }
-  if (known.size < slots.size && !hasUnknownKeys)
-    for (const key of slots.keys()) if (!known.has(key)) holder.noteChange(key, true);
+  if (!hasUnknownKeys) for (const key of slots.keys()) if (!known.has(key)) holder.noteChange(key, true);
   return holder;
 }
 
@@ -50,9 +57,13 @@ function holdersOfObject(pairing: Pairing, pair: Pair, node: Node): Holder[] {
     holders.push(compare(pairing, new PropertyHolder(object, place, pair.properties), node.properties!, node.isRandom));
   if (pair.entries)
     holders.push(compare(pairing, new EntryHolder(object, place, pair.entries), node.entries!, node.isRandom));
+  if (node.weakEntries)
+    holders.push(compare(pairing, new WeakEntryHolder(object, place, pairing.weakKeys), node.weakEntries));
   const fields = node.fields ? privateFieldsOf(object) : [];
   for (const type of new Set(fields.map((field) => field.type))) {
-    const slots: SlotMap = new Map(fields.filter((each) => each.type === type).map((each) => [each.name, [each.value]]));
+    const slots: SlotMap = new Map(
+      fields.filter((each) => each.type === type).map((each) => [each.name, [each.value]]),
+    );
     const pictured = node.fields!.filter((_, index) => fields[index]?.type === type);
     holders.push(compare(pairing, new FieldHolder(object, place, slots, type), pictured, node.isRandom));
   }

@@ -1,9 +1,10 @@
 // Goes through a freshly loaded package, nearest first, and draws its picture.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { isWeakCollection } from '../base/objects.ts';
 import { readInner, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
-import { readEntries, readProperties } from '../pipe/state-slots.ts';
+import { readEntries, readProperties, readWeakSlots } from '../pipe/state-slots.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import { describe, frozenMarkOf, isBuiltin, nameOf, UNKNOWN, type Node, type Pictured } from './picture.ts';
 import { ScopeFinder } from './scope-finder.ts';
@@ -44,19 +45,36 @@ export class Explorer {
     if (!isObject(value) && typeof value !== 'symbol') return value as Pictured;
     let place = this.#indices.get(value);
     if (!place) this.#indices.set(value, (place = [UNKNOWN]));
-    if (place[0] === UNKNOWN && value !== UNINITIALISED && value !== ABSENT_ADDON) this.#queues[tier]!.push([value, place]);
+    if (place[0] === UNKNOWN && value !== UNINITIALISED && value !== ABSENT_ADDON)
+      this.#queues[tier]!.push([value, place]);
     return place;
   }
 
   finish(): void {
+    this.#drawQueued();
+    const keys = [...this.#indices].flatMap(([value, [index]]) =>
+      index === UNKNOWN || this.nodes[index]!.kind === 'builtin' ? [] : [value],
+    );
+    for (const collection of keys.filter(isWeakCollection)) {
+      const entries = Array.from(readWeakSlots(collection, keys), ([key, [value]]) => [
+        this.picture(key),
+        this.picture(value),
+      ]);
+      this.nodes[this.#indices.get(collection)![0]]!.weakEntries = entries as [Pictured, Pictured][];
+    }
+    this.#drawQueued();
+    this.scopes.findChangingVariables();
+  }
+
+  #drawQueued(): void {
     for (const [tier, queue] of this.#queues.entries()) {
       for (const [value, place] of queue) {
         if (place[0] !== UNKNOWN || (this.nodes.length >= MOST_NODES && typeof value !== 'symbol')) continue;
         place[0] = this.nodes.length;
         this.nodes.push(this.#draw(value, place[0], tier));
       }
+      queue.length = 0;
     }
-    this.scopes.findChangingVariables();
   }
 
   #draw(value: object | symbol, index: number, tier: number): Node {

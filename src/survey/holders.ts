@@ -1,19 +1,20 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
-import { areSame } from '../base/objects.ts';
+import { areSame, readWeakEntries } from '../base/objects.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
 import type { Variable } from '../closures/variable.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import {
+  countBornWith,
   flatEntries,
   hasEntries,
   PROTOTYPE,
   readEntries,
   readProperties,
+  readWeakSlots,
   type Parts,
   type SlotKind,
 } from '../pipe/state-slots.ts';
-import { Attribute } from '../pipe/tape.ts';
 
 export type SlotMap = Map<unknown, Parts>;
 
@@ -25,6 +26,8 @@ export interface Whereabouts {
   branch: string;
   depth: number;
 }
+
+const NO_SETTER = Symbol('a data property');
 
 let lastId = 0;
 
@@ -55,7 +58,7 @@ export abstract class Holder {
     return [...(this.changed?.keys() ?? [])].filter((key) => !this.withheld?.has(key));
   }
 
-  /** Much cheaper than `look`, and may miss a change of attributes, of accessors or of hidden keys. */
+  /** Much cheaper than `look`, and may miss a change of attributes, or a new weak entry. */
   abstract seemsSame(): boolean;
 
   /** Gives the keys that have changed since the last look. */
@@ -88,46 +91,44 @@ export abstract class Holder {
 
 export class PropertyHolder extends Holder {
   readonly kind = 'properties';
-  /** The keys and values of its data properties, in turn. */
-  #data: unknown[] | undefined;
+  /** Each key, with its value or getter and its setter, in turn. */
+  #flat: unknown[] | undefined;
   #keyCount = 0;
+  #prototype: unknown;
 
   seemsSame(): boolean {
-    const object = this.target as Record<PropertyKey, unknown>;
-    const data = this.#data ?? this.#listData();
-    if (this.#countKeys() !== this.#keyCount) return false;
-    for (let at = 0; at < data.length; at += 2) {
-      const value = object[data[at] as PropertyKey];
-      if (value !== data[at + 1] && !Object.is(value, data[at + 1])) return false;
+    const { target } = this;
+    const flat = this.#flat ?? this.#flatten();
+    if (this.#countKeys() !== this.#keyCount || Object.getPrototypeOf(target) !== this.#prototype) return false;
+    for (let at = 0; at < flat.length; at += 3) {
+      const found = Object.getOwnPropertyDescriptor(target, flat[at] as PropertyKey);
+      if (!found) return false;
+      const isSame =
+        found.writable === undefined
+          ? found.get === flat[at + 1] && found.set === flat[at + 2]
+          : flat[at + 2] === NO_SETTER && Object.is(found.value, flat[at + 1]);
+      if (!isSame) return false;
     }
     return true;
   }
 
   protected read(): SlotMap {
-    this.#data = undefined;
+    this.#flat = undefined;
     return readProperties(this.target);
   }
 
-  #listData(): unknown[] {
-    const { target } = this;
-    const data: unknown[] = (this.#data = []);
-    const [isArray, isFunction] = [Array.isArray(target), typeof target === 'function'];
-    this.#keyCount = 0;
+  #flatten(): unknown[] {
+    const flat: unknown[] = (this.#flat = []);
     for (const [key, parts] of this.slots) {
-      if (key === PROTOTYPE) continue;
-      const isIndex = isArray && typeof key === 'string' && key === String(Number(key));
-      if (parts.length === 2) data.push(isIndex ? Number(key) : key, parts[1]);
-      const isEnumerable = ((parts[0] as number) & Attribute.Enumerable) !== 0;
-      if (typeof key === 'string' && !isArray && (isEnumerable || !isFunction)) this.#keyCount++;
+      if (key === PROTOTYPE) this.#prototype = parts[1];
+      else flat.push(key, parts[1], parts.length === 3 ? parts[2] : NO_SETTER);
     }
-    return data;
+    this.#keyCount = flat.length / 3 + countBornWith(this.target);
+    return flat;
   }
 
-  /** An array's length is among its data. */
   #countKeys(): number {
-    const { target } = this;
-    if (typeof target === 'function') return Object.keys(target).length;
-    return Array.isArray(target) ? 0 : Object.getOwnPropertyNames(target).length;
+    return Object.getOwnPropertyNames(this.target).length + Object.getOwnPropertySymbols(this.target).length;
   }
 }
 
@@ -142,6 +143,30 @@ export class EntryHolder extends Holder {
   protected read(): SlotMap {
     this.#entries = undefined;
     return readEntries(this.target);
+  }
+}
+
+/** What a weak collection has for the package's own objects. What it has for any other goes with that object. */
+export class WeakEntryHolder extends Holder {
+  readonly kind = 'weak entries';
+  readonly #keys: unknown[];
+
+  constructor(target: object, place: Whereabouts, keys: unknown[]) {
+    super(target, place, readWeakSlots(target, keys));
+    this.#keys = keys;
+  }
+
+  seemsSame(): boolean {
+    const { slots, target } = this;
+    const present = slots.size > 0 ? readWeakEntries(target, [...slots.keys()]) : [];
+    return (
+      present.length === 2 * slots.size &&
+      present.every((each, at) => at % 2 === 0 || Object.is(each, slots.get(present[at - 1])![0]))
+    );
+  }
+
+  protected read(): SlotMap {
+    return readWeakSlots(this.target, this.#keys);
   }
 }
 

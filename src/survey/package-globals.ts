@@ -29,7 +29,11 @@ export class PackageGlobals {
     if (this.#last?.all === all) return this.#last.named;
     const unjudged = all.filter((key) => !this.#verdicts.has(key));
     const texts = unjudged.length > 0 ? this.#files.map(textOf) : [];
-    for (const key of unjudged) this.#verdicts.set(key, texts.some((text) => isNamedIn(text, key)));
+    for (const key of unjudged)
+      this.#verdicts.set(
+        key,
+        texts.some((text) => isNamedIn(text, key)),
+      );
     return (this.#last = { all, named: all.filter((key) => this.#verdicts.get(key)) }).named;
   }
 }

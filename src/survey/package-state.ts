@@ -3,7 +3,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { basename } from 'node:path';
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { ownKeys, sizeOf } from '../base/objects.ts';
+import { isWeakCollection, ownKeys, ownValue, sizeOf } from '../base/objects.ts';
 import { currentMoment } from '../closures/moment.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { addReference, type PackageIndex } from '../packages/references.ts';
@@ -40,8 +40,11 @@ export function warnOfState(name: string, what: string): void {
   });
 }
 
-const isAgentsPatch = (value: unknown): boolean =>
-  typeof value === 'function' && !types.isProxy(value) && ownKeys(value).some((key) => AGENTS_MARK.test(String(key)));
+function isAgentsPatch(value: unknown): boolean {
+  if (typeof value !== 'function' || types.isProxy(value)) return false;
+  const isMark = (mark: unknown): boolean => mark === true || typeof mark === 'function';
+  return ownKeys(value).some((key) => AGENTS_MARK.test(String(key)) && isMark(ownValue(value, key)));
+}
 
 function isPlainData({ value }: Pair): boolean {
   if (typeof value !== 'object' || types.isProxy(value) || Object.isFrozen(value)) return false;
@@ -90,8 +93,9 @@ export class PackageState implements State, PackageIndex {
       addReference(value, reference);
       if (types.isProxy(value)) continue;
       if (typeof value === 'function') this.functions.push(value);
-      else if (types.isWeakMap(value) || types.isWeakSet(value)) this.weak.push(value);
-      else if (picture.nodes[pair.node]!.mark === 'AsyncLocalStorage') this.stores.push(value as AsyncLocalStorage<unknown>);
+      else if (isWeakCollection(value)) this.weak.push(value);
+      else if (picture.nodes[pair.node]!.mark === 'AsyncLocalStorage')
+        this.stores.push(value as AsyncLocalStorage<unknown>);
     }
     for (const [index, { scriptId }] of pairing.scopes) {
       const names = [...(this.#changing.get(scriptId) ?? []), ...picture.scopes[index]!.namers.keys()];
@@ -130,7 +134,8 @@ export class PackageState implements State, PackageIndex {
     for (const other of this.#changed) {
       if (isVariable ? (other as VariableHolder).neighbours !== holder.neighbours : other !== holder) continue;
       for (const each of other.carried)
-        if (typeof each === 'string' && writers.some((source) => assigns(source, each, isVariable))) other.withhold(each);
+        if (typeof each === 'string' && writers.some((source) => assigns(source, each, isVariable)))
+          other.withhold(each);
     }
   }
 

@@ -5,7 +5,7 @@ import { isObject } from '../base/checks.ts';
 import { readClosure, readInner, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
 import { scriptById } from '../inspect/scripts.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
-import { rootReference, stepFrom, type Reference } from '../packages/references.ts';
+import { locatorOf, rootReference, stepFrom, type Reference } from '../packages/references.ts';
 import { PROTOTYPE, readEntries, readProperties } from '../pipe/state-slots.ts';
 import { Attribute, stepToProperty, type Step } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
@@ -35,6 +35,9 @@ export class Pairing {
   readonly pairs = new Map<number, Pair>();
   /** By their indices in the picture. */
   readonly scopes = new Map<number, { snapshot: ScopeSnapshot; scriptId: number; depth: number }>();
+  /** The objects that a weak collection has been asked about. */
+  readonly weakKeys: unknown[];
+  readonly #done = [0, 0, 0];
   readonly #byValue = new Map<unknown, Pair>();
   readonly #queues: Pair[][] = [[], [], []];
 
@@ -45,16 +48,20 @@ export class Pairing {
       const reference = root.steps.reduce(stepFrom, rootReference(root.start, folder));
       const value = start(root.start, root.steps) as object;
       const name = typeof root.steps.at(-1) === 'string' ? (root.steps.at(-1) as string) : '';
-      this.#queues[Way.Fixed]!.push({ node: root.node, value, reference, name, branch: name, depth: 0, isReplaceable: false });
+      this.#queues[Way.Fixed]!.push({
+        node: root.node,
+        value,
+        reference,
+        name,
+        branch: name,
+        depth: 0,
+        isReplaceable: false,
+      });
     }
-    const done = [0, 0, 0];
-    for (let way = 0; way < done.length; way++) {
-      const pair = this.#queues[way]![done[way]!];
-      if (!pair) continue;
-      done[way]!++;
-      this.#try(pair);
-      way = -1;
-    }
+    this.#tryQueued();
+    this.weakKeys = [...this.#byValue.keys()];
+    for (const pair of [...this.pairs.values()]) this.#expandWeakEntries(pair);
+    this.#tryQueued();
   }
 
   /** Whether `value` is what a fresh load has in that place. */
@@ -76,10 +83,23 @@ export class Pairing {
     if (paired) return { key: paired.value };
     const node = this.picture.nodes[pictured[0]];
     for (const key of node ? slots.keys() : []) {
-      if (typeof key === 'symbol' ? String(key) === node!.mark : node!.kind === 'builtin' && this.matches(pictured, key))
+      if (
+        typeof key === 'symbol' ? String(key) === node!.mark : node!.kind === 'builtin' && this.matches(pictured, key)
+      )
         return { key };
     }
     return undefined;
+  }
+
+  #tryQueued(): void {
+    const done = this.#done;
+    for (let way = 0; way < done.length; way++) {
+      const pair = this.#queues[way]![done[way]!];
+      if (!pair) continue;
+      done[way]!++;
+      this.#try(pair);
+      way = -1;
+    }
   }
 
   #try(pair: Pair): void {
@@ -154,6 +174,16 @@ export class Pairing {
     }
   }
 
+  #expandWeakEntries({ node, value: map, reference, name }: Pair): void {
+    const entries = this.picture.nodes[node]!.weakEntries;
+    if (!entries || !types.isWeakMap(map)) return;
+    const step = { weakMap: JSON.stringify(locatorOf(reference)) };
+    for (const [pictured, value] of entries) {
+      const key = this.pairs.get((pictured as [number])[0]);
+      if (key) this.#offer(key, Way.Property, value, WeakMap.prototype.get.call(map, key.value as object), step, name);
+    }
+  }
+
   /** Returns false if the function turns out to be another from the same factory. */
   #pairScopes(pair: Pair, indices: number[]): boolean {
     if (indices.every((index) => this.scopes.has(index))) return true;
@@ -161,7 +191,8 @@ export class Pairing {
     // The picture may lack the scope that holds a class's own name.
     const extra = (closure?.scopes.length ?? -1) - indices.length;
     if (!closure || extra < 0) return false;
-    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[extra]!)) return false;
+    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[extra]!))
+      return false;
     const scriptId = scriptById(closure.location.scriptId).id;
     for (const [place, index] of indices.entries()) {
       if (this.scopes.has(index)) continue;
@@ -187,7 +218,10 @@ export class Pairing {
       const [pictured, value] = [values[at], readVariable(snapshot, name)];
       if (namers.has(name) || this.matches(pictured, value)) return true;
       if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !isObject(value)) return false;
-      return this.picture.nodes[pictured[0]]!.kind === 'builtin' || describe(value)[1] === this.picture.nodes[pictured[0]]!.mark;
+      return (
+        this.picture.nodes[pictured[0]]!.kind === 'builtin' ||
+        describe(value)[1] === this.picture.nodes[pictured[0]]!.mark
+      );
     });
   }
 }

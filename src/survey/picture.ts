@@ -27,6 +27,8 @@ export interface Node {
   /** Keys, each followed by its parts. */
   properties?: [key: Pictured, ...parts: Pictured[]][];
   entries?: [key: Pictured, value: Pictured][];
+  /** Those whose keys are in the picture. */
+  weakEntries?: [key: Pictured, value: Pictured][];
   fields?: [name: string, value: Pictured][];
   /** A bound function's receiver, or a proxy's target. */
   inner?: Pictured;

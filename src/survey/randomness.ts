@@ -26,14 +26,19 @@ export function blankRandomSlots(picture: Picture, again: Picture): void {
       owner.isRandom = true;
     }
   };
-  const lists = ({ properties = [], entries = [], fields = [] }: Node): Pictured[][] => [...properties, ...entries, ...fields];
+  const lists = ({ properties = [], entries = [], fields = [] }: Node): Pictured[][] => [
+    ...properties,
+    ...entries,
+    ...fields,
+  ];
   for (const [index, node] of picture.nodes.entries()) {
     const other = again.nodes[index];
     const others = other?.kind === node.kind ? lists(other) : [];
     lists(node).forEach((slot, at) => blank(node, slot, others[at]));
   }
   for (const [index, scope] of picture.scopes.entries()) {
-    if (again.scopes[index]?.names.length === scope.names.length) blank(scope, scope.values, again.scopes[index].values);
+    if (again.scopes[index]?.names.length === scope.names.length)
+      blank(scope, scope.values, again.scopes[index].values);
   }
   // A generator keeps its place in a list of random numbers beside that list.
   const isRandomList = (value: Pictured): boolean =>
@@ -92,12 +97,15 @@ export class Randomness {
       if (wasEmpty && holdsOnlyDraws() && this.#drawing.some((source) => handed.test(source))) return true;
     }
     if (typeof value !== 'number' || !(holder.isRandom || this.#standsBesideDraws(holder, near))) return false;
-    return (holder.isRandom ? this.#functions : writersOf(holder)).some((fn) => advances(sourceOf(fn), key, isVariable));
+    return (holder.isRandom ? this.#functions : writersOf(holder)).some((fn) =>
+      advances(sourceOf(fn), key, isVariable),
+    );
   }
 
   /** Whether a function near it keeps what it draws. */
   #standsBesideDraws(holder: Holder, near: string[]): boolean {
-    if (holder instanceof VariableHolder) return near.some((source) => /bytes|fill|values/i.test(DRAWS.exec(source)![0]));
+    if (holder instanceof VariableHolder)
+      return near.some((source) => /bytes|fill|values/i.test(DRAWS.exec(source)![0]));
     return [...holder.slots.keys()].some(
       (key) => typeof key === 'string' && near.some((source) => assigns(source, key, false)),
     );

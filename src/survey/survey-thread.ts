@@ -72,7 +72,7 @@ export class Survey {
 
   /** Gives the picture, or why there is none. If `checkTime` throws, the threads go on, and can be waited for again. */
   wait(checkTime: () => void): Picture | string {
-    for (let isDone = false; !isDone; ) {
+    for (let isDone = false; !isDone;) {
       isDone = this.#first.poll();
       if (this.#first.drewRandomness) this.#second ??= new SurveyThread().order(this.#order);
       isDone &&= this.#second?.poll() ?? true;

@@ -34,7 +34,8 @@ const histories = new Map<Package, History>();
 const byScript = new Map<number, PackageState>();
 
 function start({ from, module }: ModuleName, steps: Step[]): unknown {
-  const root = from === 'global' ? globalThis : from === 'import' ? importSync(module) : hostRequire().cache[module]?.exports;
+  const root =
+    from === 'global' ? globalThis : from === 'import' ? importSync(module) : hostRequire().cache[module]?.exports;
   return steps.reduce<unknown>((value, step) => takeStep(value, step), root);
 }
 

@@ -64,7 +64,7 @@ export class WatchList {
     }
     for (let looks = 0; looks < all.length && (looks === 0 || now() < until); looks++) {
       const holder = all[this.#nextThorough++ % all.length]!;
-      if (holder.kind === 'properties') this.#lookAt(holder);
+      if (holder.kind === 'properties' || holder.kind === 'weak entries') this.#lookAt(holder);
     }
     this.#lookedAt = now();
   }

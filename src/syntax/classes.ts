@@ -48,8 +48,10 @@ function pathOf(node: AnyNode): string[] | undefined {
 function isInert(root: AnyNode): boolean {
   let acts = false;
   walk(root, (node, ancestors) => {
-    const makesCollection = node.type === 'NewExpression' && /^(Weak)?(Map|Set)$|^Date$/.test(pathOf(node.callee)?.join() ?? '');
-    const isAction = /^(Call|New|Update|Assignment|TaggedTemplate|Class)Expression$/.test(node.type) && !makesCollection;
+    const makesCollection =
+      node.type === 'NewExpression' && /^(Weak)?(Map|Set)$|^Date$/.test(pathOf(node.callee)?.join() ?? '');
+    const isAction =
+      /^(Call|New|Update|Assignment|TaggedTemplate|Class)Expression$/.test(node.type) && !makesCollection;
     acts ||= isAction && !ancestors.some(isFunctionNode);
   });
   return !acts;

@@ -28,7 +28,10 @@ export interface Cell {
 export const cellExpression = (name: string): string => `({get v(){return ${name}},set v(${name}$){${name}=${name}$}})`;
 
 /** Code that makes a copy of a function, with each variable that it captured as a real variable around it. */
-export function writeFactory(syntax: Syntax, { variables, cells, changing, isOwnReceiver, strict }: FactoryPlan): Factory {
+export function writeFactory(
+  syntax: Syntax,
+  { variables, cells, changing, isOwnReceiver, strict }: FactoryPlan,
+): Factory {
   let runtime = '$hs';
   while (syntax.source.includes(runtime)) runtime += '$';
   // An arrow may capture `arguments`, which nothing may declare.
@@ -51,7 +54,9 @@ export function writeFactory(syntax: Syntax, { variables, cells, changing, isOwn
   );
   const openings = [...(changing ?? [])].map((name) => `["${name}"]:${cellExpression(declared(name))}`);
   if (changing) declarations.push(`${runtime}.variables={${openings.join()}};`);
-  const [before, after] = isOwnReceiver ? [' new class extends function(f){return f}{constructor(){super(', ')}}'] : ['', ''];
+  const [before, after] = isOwnReceiver
+    ? [' new class extends function(f){return f}{constructor(){super(', ')}}']
+    : ['', ''];
   const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return${before}`;
   const code = `${head}${applyEdits(syntax.text, edits, runtime)}${after}}};${declarations.join('')}})`;
   return { code, lead: head.length + syntax.start };

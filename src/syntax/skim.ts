@@ -39,7 +39,11 @@ const OTHER_WRITES = /(?<=(?:\+\+|--)\s*)[\w$]+|(?<=\bfor\s*\(\s*)[\w$]+(?=\s+(?
 
 /** Every name that the text may assign to, other than by declaring it. */
 export function namesSeeminglyAssigned(source: string): string[] {
-  const lists = [source.match(NAME_BEFORE_ASSIGNMENT), source.match(OTHER_WRITES), assignedPatterns(source).match(/[\w$]+/g)];
+  const lists = [
+    source.match(NAME_BEFORE_ASSIGNMENT),
+    source.match(OTHER_WRITES),
+    assignedPatterns(source).match(/[\w$]+/g),
+  ];
   return lists.flatMap((names) => names ?? []);
 }
 
@@ -64,16 +68,23 @@ export function isSurelyLocal(name: string, source: string): boolean {
   const literal = name.replaceAll('$', '\\$');
   const parameters = /^[\w$\s*]*\(([\w$\s,]*)\)/.exec(source)?.[1];
   if (parameters?.split(/[\s,]+/).includes(name)) return true;
-  return !/function|=>|class/.test(source.slice(source.indexOf('{'))) && new RegExp(String.raw`\bvar\s+${literal}(?![\w$])`).test(source);
+  return (
+    !/function|=>|class/.test(source.slice(source.indexOf('{'))) &&
+    new RegExp(String.raw`\bvar\s+${literal}(?![\w$])`).test(source)
+  );
 }
 
 /** The names that function expressions seem to have, each with where it first stands. */
 export function functionExpressionNames(source: string): Map<string, number> {
   const names = new Map<string, number>();
-  for (const { 1: name, index } of source.matchAll(/(?:[=(,:?!&|>[]|\breturn|\bnew)\s*(?:async\s+)?function[\s*]+([\w$]+)/g))
+  for (const { 1: name, index } of source.matchAll(
+    /(?:[=(,:?!&|>[]|\breturn|\bnew)\s*(?:async\s+)?function[\s*]+([\w$]+)/g,
+  ))
     if (!names.has(name!)) names.set(name!, index);
   return names;
 }
 
 export const seemsConstant = (name: string, source: string): boolean =>
-  new RegExp(String.raw`\b(?:const|import)\b[^;=]{0,300}?(?<![\w$])${name.replaceAll('$', '\\$')}(?![\w$])`).test(source);
+  new RegExp(String.raw`\b(?:const|import)\b[^;=]{0,300}?(?<![\w$])${name.replaceAll('$', '\\$')}(?![\w$])`).test(
+    source,
+  );

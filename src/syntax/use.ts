@@ -1,4 +1,11 @@
-import type { AnyNode, AssignmentProperty, MemberExpression, MethodDefinition, Property, PropertyDefinition } from 'acorn';
+import type {
+  AnyNode,
+  AssignmentProperty,
+  MemberExpression,
+  MethodDefinition,
+  Property,
+  PropertyDefinition,
+} from 'acorn';
 
 /** What code can reach of a value: all of it, or only some members, each with a use of its own. */
 export interface Use {

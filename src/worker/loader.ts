@@ -93,10 +93,17 @@ export class Loader {
     const receiver = roots.shift();
     if (program && !this.#programWatches.has(program)) this.#programWatches.set(program, new ClosureWatch(program, fn));
     const earlier = program ? this.#programWatches.get(program) : copy;
-    const closures = program && own.values.length === 0 ? (earlier as ClosureWatch) : new ClosureWatch(own, fn, earlier);
+    const closures =
+      program && own.values.length === 0 ? (earlier as ClosureWatch) : new ClosureWatch(own, fn, earlier);
     const call = (): unknown => Reflect.apply(fn, receiver, roots);
     return {
-      block: stores?.reduce((inner, [storage, store]) => () => storage.run(store, inner), call) ?? call,
+      block:
+        stores?.reduce(
+          (inner, [storage, store]) =>
+            () =>
+              storage.run(store, inner),
+          call,
+        ) ?? call,
       ledger,
       closures,
       removeGlobals: needed && installGlobals(needed, needed === program?.globals),

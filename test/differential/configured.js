@@ -28,12 +28,18 @@ export const cases = {
     const { load } = await import('cheerio');
     const $ = load('<p>a</p>');
     return {
-      configure: () => ($.prototype.shout = function () { return this.text().toUpperCase(); }),
+      configure: () =>
+        ($.prototype.shout = function () {
+          return this.text().toUpperCase();
+        }),
       block: () => $('p').shout?.(),
     };
   },
   async 'date-fns'() {
-    const [{ format, setDefaultOptions }, { de }] = await Promise.all([import('date-fns'), import('date-fns/locale/de')]);
+    const [{ format, setDefaultOptions }, { de }] = await Promise.all([
+      import('date-fns'),
+      import('date-fns/locale/de'),
+    ]);
     return { configure: () => setDefaultOptions({ locale: de }), block: () => format(new Date(2020, 2, 1), 'MMMM') };
   },
   async 'dayjs, a plugin'() {
@@ -52,7 +58,10 @@ export const cases = {
   },
   async 'decimal.js'() {
     const { default: Decimal } = await import('decimal.js');
-    return { configure: () => Decimal.set({ precision: 5, rounding: 1 }), block: () => new Decimal(2).div(3).toString() };
+    return {
+      configure: () => Decimal.set({ precision: 5, rounding: 1 }),
+      block: () => new Decimal(2).div(3).toString(),
+    };
   },
   async ejs() {
     const { default: ejs } = await import('ejs');
@@ -62,7 +71,9 @@ export const cases = {
     const { buildSchema, GraphQLString, graphqlSync } = await import('graphql');
     return {
       configure: () => (GraphQLString.serialize = (value) => String(value).trim()),
-      block: () => graphqlSync({ schema: buildSchema('type Query { a: String }'), source: '{ a }', rootValue: { a: ' x ' } }).data.a,
+      block: () =>
+        graphqlSync({ schema: buildSchema('type Query { a: String }'), source: '{ a }', rootValue: { a: ' x ' } }).data
+          .a,
     };
   },
   async handlebars() {
@@ -113,7 +124,10 @@ export const cases = {
   },
   async 'lodash-es'() {
     const { template, templateSettings } = await import('lodash-es');
-    return { configure: () => (templateSettings.interpolate = /{{([\s\S]+?)}}/g), block: () => template('{{ a }}')({ a: 1 }) };
+    return {
+      configure: () => (templateSettings.interpolate = /{{([\s\S]+?)}}/g),
+      block: () => template('{{ a }}')({ a: 1 }),
+    };
   },
   async luxon() {
     const { DateTime, Settings } = await import('luxon');

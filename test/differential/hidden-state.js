@@ -37,12 +37,22 @@ export const cases = {
   },
   async 'pdf-lib'() {
     const document = await savedForm();
-    return { block: () => document.getForm().getFields().map((field) => [field.getName(), field.getText()]) };
+    return {
+      block: () =>
+        document
+          .getForm()
+          .getFields()
+          .map((field) => [field.getName(), field.getText()]),
+    };
   },
   async shiki() {
     const { createHighlighter } = await import('shiki');
     const { createJavaScriptRegexEngine } = await import('shiki/engine/javascript');
-    const highlighter = await createHighlighter({ themes: ['nord'], langs: ['json'], engine: createJavaScriptRegexEngine() });
+    const highlighter = await createHighlighter({
+      themes: ['nord'],
+      langs: ['json'],
+      engine: createJavaScriptRegexEngine(),
+    });
     return { block: () => highlighter.codeToHtml('{"a": 1}', { lang: 'json', theme: 'nord' }) };
   },
   async vue() {

@@ -241,7 +241,11 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     try {
       // A setup makes its own settings, and must not find them made already.
       const packageState = 'of those that made its objects';
-      const setup = this.#setup?.pack({ purpose: 'call', sharesMemory: this.isolation.sharesMemory, packageState }).parcel;
+      const setup = this.#setup?.pack({
+        purpose: 'call',
+        sharesMemory: this.isolation.sharesMemory,
+        packageState,
+      }).parcel;
       if (setup?.remotes) throw new TypeError('setup cannot use remote(); pass the stand-in to the calls that need it');
       this.#workers.add(new PooledWorker(this, setup?.tape));
       this.#counts.starting++;

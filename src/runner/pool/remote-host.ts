@@ -50,7 +50,12 @@ export class RemoteHost {
 
   #answer(id: number, message: unknown): void {
     if (!this.#channel) return;
-    const options = { purpose: 'call', known: this.#ledger, sharesMemory: this.#sharesMemory, packageState: 'none' } as const;
+    const options = {
+      purpose: 'call',
+      known: this.#ledger,
+      sharesMemory: this.#sharesMemory,
+      packageState: 'none',
+    } as const;
     const { tape, movable } = pack([message], () => ({ variable: 'remote result' }), options);
     this.#channel.post({ type: 'remote', id, tape }, movable);
   }
