@@ -271,6 +271,30 @@ describe('each kind of slot', () => {
     expect(await program(source)).toEqual(Array(4).fill('2020-03-02T00:00:00Z'));
   });
 
+  test("empties a worker's caches when its setter empties the caller's, which were never filled", async () => {
+    const source = `
+      import money from 'money';
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      const seen = [];
+      for (const sign of ['$', '£', '¥']) {
+        money.setSign(sign);
+        seen.push(await h.timeout(60, () => [money.format(1), money.label(2)], { strategy }));
+      }
+      print(seen);`;
+    const money = `
+      let sign, formatter;
+      const labels = new Map();
+      const formatterFor = (prefix) => (n) => prefix + n;
+      exports.setSign = (text) => { sign = text; formatter = undefined; labels.clear(); };
+      exports.format = (n) => (formatter ??= formatterFor(sign))(n);
+      exports.label = (n) => labels.get(n) ?? labels.set(n, sign + n).get(n);`;
+    expect(await program(source, { money })).toEqual([
+      ['$1', '$2'],
+      ['£1', '£2'],
+      ['¥1', '¥2'],
+    ]);
+  });
+
   test('is carried for a package that the block reaches only through another', async () => {
     const source = `
       import shop from 'shop';

@@ -27,6 +27,8 @@ export interface Carried {
   readonly versions: Map<Holder, number>;
 }
 
+const everWritten = new WeakSet<Holder>();
+
 /** What the other side needs to write a slot of this holder, besides its target. */
 function meansOf(holder: Holder): unknown {
   if (holder.kind === 'fields') return (holder as FieldHolder).type;
@@ -37,6 +39,8 @@ function meansOf(holder: Holder): unknown {
 export class PackageStates {
   /** Whether something that it has written has since been left out. */
   isOutdated = false;
+  /** Whether it has written a holder that no tape has had before. */
+  hasNews = false;
   readonly #writer: Writer;
   readonly #earlier: Carried | undefined;
   readonly #makers = new Set<State>();
@@ -83,7 +87,10 @@ export class PackageStates {
       if (writer.recorder && !state.isKeepable) continue;
       for (const holder of state.changedHolders()) {
         const earlier = this.#earlier?.versions.get(holder);
-        if (earlier !== holder.version && (earlier !== undefined || holder.carried.length > 0))
+        if (
+          earlier !== holder.version &&
+          (earlier !== undefined || holder.kind === 'all entries' || holder.carried.length > 0)
+        )
           this.#writeHolder(state, holder);
       }
     }
@@ -159,6 +166,8 @@ export class PackageStates {
     const writer = this.#writer;
     const { tape, values } = writer;
     writer.requires.packages!.versions.set(holder, holder.version);
+    this.hasNews ||= !everWritten.has(holder);
+    everWritten.add(holder);
     writer.holder = NO_HOLDER;
     tape.push(Op.Step, 'holder', 4);
     for (const part of [holder.target, holder.id, holder.kind, meansOf(holder)]) writer.write(part);

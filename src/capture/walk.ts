@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { learn } from '../base/learning.ts';
 import { origins } from '../base/made.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { locatorFor } from '../packages/locators.ts';
@@ -245,8 +246,11 @@ export class Walk implements Writer {
     }
     for (const storage of (kept?.requires ?? carried)?.storages ?? []) this.stores.follow(storage);
     if (purpose === 'call') this.packageStates.begin();
-    do this.#runTasks();
-    while (parts.weakEntries?.write() || parts.packageStates?.write());
+    // What a package has newly built is read once, and is not the block's doing.
+    do {
+      if (parts.packageStates?.hasNews) learn(() => this.#runTasks());
+      else this.#runTasks();
+    } while (parts.weakEntries?.write() || parts.packageStates?.write());
     parts.partials?.finish();
     parts.variables?.finish();
     this.#runTasks();

@@ -3,7 +3,8 @@ import { types } from 'node:util';
 import { ownKeys, readWeakEntries } from '../base/objects.ts';
 import { Attribute } from './tape.ts';
 
-export type SlotKind = 'properties' | 'entries' | 'weak entries' | 'variable' | 'fields';
+/** With `'all entries'`, the other side's collection keeps none of its own. */
+export type SlotKind = 'properties' | 'entries' | 'all entries' | 'weak entries' | 'variable' | 'fields';
 
 /** Of a property, its attributes and its value, or its attributes and both accessors. Of any other slot, its value. */
 export type Parts = readonly unknown[];

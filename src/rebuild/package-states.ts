@@ -84,16 +84,19 @@ class SingleSlots implements CarriedSlots {
 class Entries implements CarriedSlots {
   readonly wanted = new Map<unknown, Parts | undefined>();
   readonly #collection: object;
+  readonly #keepsOwn: boolean;
   #before: Map<unknown, Parts> | undefined;
   #entries: unknown[] = [];
 
-  constructor(collection: object) {
+  constructor(collection: object, keepsOwn: boolean) {
     this.#collection = collection;
+    this.#keepsOwn = keepsOwn;
   }
 
   apply(): void {
     if (this.#before && slots.hasEntries(this.#collection, this.#entries)) return;
-    const merged = new Map((this.#before ??= slots.readEntries(this.#collection)));
+    this.#before ??= slots.readEntries(this.#collection);
+    const merged = new Map(this.#keepsOwn ? this.#before : []);
     for (const [key, parts] of this.wanted) {
       if (parts) merged.set(key, parts);
       else merged.delete(key);
@@ -133,7 +136,7 @@ function fieldAccess(target: object, type: object): Access {
 
 /** `means` is the class of a private field, or the source of a function through which a variable opens directly. */
 export function carriedSlots(target: object, kind: SlotKind, means: never): CarriedSlots {
-  if (kind === 'entries') return new Entries(target);
+  if (kind === 'entries' || kind === 'all entries') return new Entries(target, kind === 'entries');
   if (kind === 'variable') return new SingleSlots(target, variableAccess(target, means));
   if (kind === 'weak entries') {
     return new SingleSlots(target, {

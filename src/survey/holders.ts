@@ -133,8 +133,17 @@ export class PropertyHolder extends Holder {
 }
 
 export class EntryHolder extends Holder {
-  readonly kind = 'entries';
+  kind: 'entries' | 'all entries' = 'entries';
   #entries: unknown[] | undefined;
+
+  /** From now on a worker's collection has no entries but these. Returns whether that is new. */
+  carryWhole(): boolean {
+    if (this.kind === 'all entries') return false;
+    this.kind = 'all entries';
+    this.changed = new Map([...(this.changed ?? []), ...Array.from(this.slots.keys(), (key) => [key, false] as const)]);
+    this.version++;
+    return true;
+  }
 
   seemsSame(): boolean {
     return hasEntries(this.target, (this.#entries ??= flatEntries(this.slots)));

@@ -14,6 +14,7 @@ import { VariableHolder, type Holder } from './holders.ts';
 import type { Pair, Pairing } from './pairing.ts';
 import { PackageGlobals } from './package-globals.ts';
 import { Randomness, writersOf } from './randomness.ts';
+import { Resets } from './resets.ts';
 import { WatchList } from './watch-list.ts';
 
 /** Under one variable or export. More than this is a cache, which would cost more to carry than it saves. */
@@ -104,7 +105,12 @@ export class PackageState implements State, PackageIndex {
     const holders = findHolders(pairing);
     for (const holder of holders) if (holder.changed) this.#judge(holder, [...holder.changed.keys()]);
     this.#leaveOutCaches();
-    this.#watchList = new WatchList(holders, (holder, keys) => this.#judge(holder, keys));
+    const resets = new Resets(this.functions, holders);
+    this.#watchList = new WatchList(holders, (holder, keys) => {
+      this.#judge(holder, keys);
+      const carried = keys.filter((key) => !holder.withheld?.has(key));
+      for (const reset of carried.length > 0 ? resets.follow(holder, carried) : []) this.#judge(...reset);
+    });
   }
 
   get scripts(): Iterable<number> {

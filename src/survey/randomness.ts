@@ -73,7 +73,7 @@ export class Randomness {
 
   isRandom(holder: Holder, key: unknown): boolean {
     const value = holder.slots.get(key)?.at(-1);
-    if (typeof key !== 'string' || holder.kind === 'entries') return false;
+    if (typeof key !== 'string' || holder.kind.endsWith('entries')) return false;
     if (holder.isRandom && typeof value === 'number' && Array.isArray(holder.target)) return true;
     this.#drawing ??= this.#functions.map(sourceOf).filter(isDrawing);
     if (this.#drawing.length === 0 && !holder.isRandom) return false;

@@ -1,4 +1,5 @@
-// Which holders are looked at in each call. A small package's all are; a large one's take turns, but for the likeliest.
+// Which holders are looked at in each call. A small package's all are; of a large one's, the likeliest, and all when there is time.
+import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { VariableHolder, type Holder } from './holders.ts';
 
@@ -7,10 +8,9 @@ const MOST_WATCHED_SLOTS = 3000;
 const OBJECT_WEIGHT = 6;
 /** Of the variables that can so far be read only through the inspector. */
 const MOST_COSTLY_VARIABLES = 16;
-/** Looks in turn get this share of the time since the last call. */
+/** Looks at everything get this share of the time that passes. What they leave unused is saved, up to this many looks. */
 const SHARE_OF_TIME = 0.05;
-const LONGEST_LOOKS_MS = 20;
-const LOOKS_BETWEEN_CLOCKS = 8;
+const MOST_SAVED_LOOKS = 8;
 
 const weightOf = (holder: Holder): number => holder.slots.size + OBJECT_WEIGHT;
 
@@ -28,8 +28,10 @@ export class WatchList {
   readonly #variables: VariableHolder[] = [];
   readonly #watched = new Set<Holder>();
   readonly #changed: (holder: Holder, keys: unknown[]) => void;
-  #nextQuick = 0;
-  #nextThorough = 0;
+  #next = 0;
+  #savedLooks = MOST_SAVED_LOOKS;
+  /** What the last look at everything took. */
+  #wholeMs = 1;
   #lookedAt = now();
 
   constructor(holders: Holder[], changed: (holder: Holder, keys: unknown[]) => void) {
@@ -48,25 +50,25 @@ export class WatchList {
   }
 
   look(): void {
-    const spareMs = Math.min((now() - this.#lookedAt) * SHARE_OF_TIME, LONGEST_LOOKS_MS);
-    let costly = 0;
-    for (const holder of this.#variables)
-      if ((!holder.isCostly || costly++ < MOST_COSTLY_VARIABLES) && !holder.seemsSame()) this.#lookAt(holder);
-    for (const holder of this.#watched) if (!holder.seemsSame()) this.#lookAt(holder);
-
-    const all = this.#all;
-    const until = now() + spareMs;
-    const hasTime = (looks: number): boolean => looks % LOOKS_BETWEEN_CLOCKS > 0 || now() < until;
-    const isAllWatched = costly <= MOST_COSTLY_VARIABLES && this.#watched.size + this.#variables.length === all.length;
-    for (let looks = 0; !isAllWatched && looks < all.length && hasTime(looks); looks++) {
-      const holder = all[this.#nextQuick++ % all.length]!;
-      if (!holder.seemsSame()) this.#lookAt(holder);
+    const startedAt = now();
+    const earned = ((startedAt - this.#lookedAt) * SHARE_OF_TIME) / this.#wholeMs;
+    this.#savedLooks = Math.min(this.#savedLooks + earned, MOST_SAVED_LOOKS);
+    this.#lookedAt = startedAt;
+    if (this.#savedLooks >= 1) {
+      this.#savedLooks--;
+      learn(() => {
+        for (const holder of this.#all) if (!holder.seemsSame()) this.#lookAt(holder);
+      });
+      this.#wholeMs = Math.max(now() - startedAt, 0.001);
+    } else {
+      let costly = 0;
+      for (const holder of this.#variables)
+        if ((!holder.isCostly || costly++ < MOST_COSTLY_VARIABLES) && !holder.seemsSame()) this.#lookAt(holder);
+      for (const holder of this.#watched) if (!holder.seemsSame()) this.#lookAt(holder);
     }
-    for (let looks = 0; looks < all.length && (looks === 0 || now() < until); looks++) {
-      const holder = all[this.#nextThorough++ % all.length]!;
-      if (holder.kind === 'properties' || holder.kind === 'weak entries') this.#lookAt(holder);
-    }
-    this.#lookedAt = now();
+    // What `seemsSame` misses is found in turn.
+    const next = this.#all[this.#next++ % this.#all.length];
+    if (next?.kind === 'properties' || next?.kind === 'weak entries') this.#lookAt(next);
   }
 
   #lookAt(holder: Holder): void {

@@ -62,7 +62,7 @@ const full = new ArrayBuffer(4, { maxByteLength: 4 });
 const trackingFull = new DataView(full);
 
 const FIXED = 1;
-const assignToConstant = () => (FIXED = 2); // eslint-disable-line no-const-assign
+const assignToConstant = () => (FIXED += 1); // eslint-disable-line no-const-assign
 
 const { Tagged, First, Second } = (() => {
   const TAG = Symbol('tag');

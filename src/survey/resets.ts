@@ -1,0 +1,76 @@
+// A setter often empties a cache that was worked out from the old setting. If the calling thread's was empty already, nothing
+// shows that; but a worker may have filled its own. So the setter's text is asked what it resets.
+import { sourceOf } from '../syntax/analyse.ts';
+import { EntryHolder, type Holder } from './holders.ts';
+
+const RESET =
+  /(?<![\w$])([\w$]+\.)?(#?[\w$]+)(?:\s*=\s*(?:null|undefined|void 0|false|!1)(?![\w$])|(\.clear\(\)|\.length\s*=\s*0\b))/g;
+/** A longer function is no mere setter. */
+const LONGEST_SETTER = 1500;
+
+interface Reset {
+  /** What stands before the dot. */
+  owner: string | undefined;
+  name: string;
+  empties: boolean;
+}
+
+const wordPattern = (name: string): string => String.raw`(?<![\w$])${name.replace(/[^\w]/g, '\\$&')}(?![\w$])`;
+
+/** An assignment to it or to a member of it, or a call that may change it. */
+const changePattern = (name: string): RegExp =>
+  new RegExp(
+    String.raw`${wordPattern(name)}(?:\.[\w$]+|\[[^\]]*\])?\s*=(?![=>])|${wordPattern(name)}\.(?:push|unshift|splice|set|add|delete)\(|(?:assign|merge|extend)\w*\(\s*(?:this\.)?${wordPattern(name)}`,
+  );
+
+export class Resets {
+  readonly #functions: object[];
+  readonly #holders: Holder[];
+  readonly #followed = new WeakSet<Holder>();
+  #resetters: { source: string; resets: Reset[] }[] | undefined;
+
+  constructor(functions: object[], holders: Holder[]) {
+    this.#functions = functions;
+    this.#holders = holders;
+  }
+
+  /** Has whatever the setters of `changed` reset carried from now on, and gives its holders with their keys. */
+  follow(changed: Holder, keys: unknown[]): [Holder, unknown[]][] {
+    if (this.#followed.has(changed) && changed.kind !== 'properties') return [];
+    const names = this.#followed.has(changed) ? [] : [changed.place.name];
+    if (changed.kind === 'properties' && keys.length < 8) names.push(...keys.filter((key) => typeof key === 'string'));
+    this.#followed.add(changed);
+    const patterns = names.filter((name) => /^[#$_a-z]/i.test(name) && name !== 'length').map(changePattern);
+    const setters = this.#listResetters().filter(({ source }) => patterns.some((pattern) => pattern.test(source)));
+    return setters.flatMap(({ resets }) => resets.flatMap((reset) => this.#carry(reset, changed)));
+  }
+
+  #carry({ owner, name, empties }: Reset, changed: Holder): [Holder, unknown[]][] {
+    return this.#holders.flatMap((holder): [Holder, unknown[]][] => {
+      const { kind, place, slots, target } = holder;
+      if (empties && place.name === name && holder instanceof EntryHolder)
+        return holder.carryWhole() ? [[holder, []]] : [];
+      const key = empties ? 'length' : name;
+      const isNamed = empties
+        ? place.name === name && Array.isArray(target)
+        : owner === 'this'
+          ? target === changed.target
+          : place.name === (owner ?? name) && (kind === 'variable') === (owner === undefined);
+      if (!isNamed || !slots.has(key) || holder.changed?.has(key)) return [];
+      holder.noteChange(key, false);
+      return [[holder, [key]]];
+    });
+  }
+
+  #listResetters(): { source: string; resets: Reset[] }[] {
+    return (this.#resetters ??= this.#functions.map(sourceOf).flatMap((source) => {
+      const isSetter = source.length <= LONGEST_SETTER && !source.startsWith('class');
+      const resets = Array.from(isSetter ? source.matchAll(RESET) : [], ([, owner, name, empties]) => ({
+        owner: owner?.slice(0, -1),
+        name: name!,
+        empties: empties !== undefined,
+      }));
+      return resets.length > 0 ? { source, resets } : [];
+    }));
+  }
+}
