@@ -19,7 +19,15 @@ const examples = PAGES.flatMap((page) =>
 
 let project, app;
 beforeAll(
-  async () => void ({ project, app } = await installPacked(['marked', 'dayjs', 'piscina', '@opentelemetry/api'])),
+  async () =>
+    void ({ project, app } = await installPacked([
+      'marked',
+      'dayjs',
+      'pino',
+      'piscina',
+      'shiki',
+      '@opentelemetry/api',
+    ])),
 );
 afterAll(() => rmSync(project, { recursive: true }));
 

@@ -1,10 +1,11 @@
 // A package is in the state that the caller has it in. Each test is a program, since settings last as long as their process.
 import { readFileSync } from 'node:fs';
+import { build } from 'esbuild';
 import { describe, expect, test } from 'vitest';
 import { cases as configured } from './differential/configured.js';
 import { cases as hiddenState } from './differential/hidden-state.js';
 import { PRELUDE } from './support/prelude.js';
-import { resultOf, run, runScript } from './support/scripts.js';
+import { resultOf, root, run, runScript } from './support/scripts.js';
 
 const WARNINGS = `
   const warnings = [];
@@ -364,6 +365,25 @@ describe('randomness', () => {
       exports.next = () => { if (!pool || used === 1024) refill(); return prefix + pool.toString('hex', used, (used += 8)); };
       exports.drawn = () => String((generator.seed = (generator.seed * 48271) % 2147483647));`;
     expect(await program(source, { ids })).toEqual([[], true, []]);
+  });
+
+  test('nor where the package is bundled', async () => {
+    const contents = `
+      import { timeout } from 'hardstop';
+      import { nanoid } from 'nanoid';
+      const ids = [nanoid()];
+      for (let round = 0; round < 12; round++) ids.push(await timeout(60, () => nanoid()), ...(round % 6 ? [] : [nanoid()]));
+      console.log(JSON.stringify([ids.length, new Set(ids).size]));`;
+    const options = {
+      bundle: true,
+      minify: true,
+      format: 'esm',
+      platform: 'node',
+      external: ['hardstop'],
+      write: false,
+    };
+    const { outputFiles } = await build({ stdin: { contents, resolveDir: root }, ...options });
+    expect(await resultOf(outputFiles[0].text)).toEqual([15, 15]);
   });
 });
 

@@ -41,14 +41,23 @@ function isSurveyed({ script }: Site): boolean {
   return knownStateOf(packageOfScript(script)!, script) !== undefined;
 }
 
+/** A bundled package is copied like any code. With the caller's random bytes, each call would make the caller's next ids. */
+function noteRandomPool(writer: Writer, { closure, variable }: Binding, value: unknown): void {
+  if (!ArrayBuffer.isView(value) || !closure.site.syntax!.randomPools.includes(variable.name)) return;
+  writer.tape.push(Op.Step, 'randomPool', 1);
+  writer.write(value);
+}
+
 /** Gives the kept copy of a variable the value that it has now. A copy that was declared a constant cannot take it. */
-function reassign(writer: Writer, id: number, { variable, cell, isAssignable }: Binding, use: Use): boolean {
+function reassign(writer: Writer, id: number, binding: Binding, use: Use): boolean {
+  const { variable, cell, isAssignable } = binding;
   variable.hasChanged = true;
   if (!(cell ?? isAssignable) || variable.value === UNINITIALISED) return false;
   writer.tape.push(Op.Step, 'assign', 2);
   if (cell) writer.write(cell);
   else writer.make({}, undefined, 'variableOf', [writer.values[id], variable.name]);
   writer.write(variable.value, { variable: variable.name }, use);
+  noteRandomPool(writer, binding, variable.value);
   return true;
 }
 
@@ -105,6 +114,7 @@ export class Variables {
     if (!binding.cell && !variable.isConstant) this.cells.add(binding);
     writer.recorder?.variable(id, variable, (later, laterId) => reassign(later, laterId, binding, use));
     if (isObject(value) || typeof value === 'symbol') writer.write(value, { variable: name }, use);
+    noteRandomPool(writer, binding, value);
   }
 
   finish(): void {

@@ -9,6 +9,7 @@ import { kinds } from '../pipe/kinds.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { rebuilt } from '../rebuild/functions.ts';
 import { resolveReference } from '../rebuild/references.ts';
+import { randomFill } from '../rebuild/steps.ts';
 import { LOADING_MAKERS, Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Cell } from '../syntax/factory.ts';
 import type { ObjectRecord } from './closure-watch.ts';
@@ -126,6 +127,7 @@ export class KeptCopy implements Observer {
   beforeCall(): void {
     this.#listeners = countListeners();
     for (const restore of this.#packageCells) restore();
+    this.unpacking.randomPools?.forEach(randomFill);
   }
 
   #load(locator: string): unknown {

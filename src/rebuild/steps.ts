@@ -13,6 +13,9 @@ import type { Unpacking } from './unpack.ts';
 type Class = new () => object;
 type Accessor = (() => unknown) | undefined;
 
+export const randomFill = (pool: Uint8Array): Uint8Array =>
+  process.getBuiltinModule('node:crypto').randomFillSync(pool);
+
 export const steps: Record<string, (unpacking: Unpacking, args: never) => unknown> = {
   freeze: (_, [target]: [object]) => Object.freeze(target),
   seal: (_, [target]: [object]) => Object.seal(target),
@@ -22,6 +25,7 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   home: (_, [fn, prototype]: [object, object | null]) => Object.setPrototypeOf(rebuilt.get(fn)!.home, prototype),
   variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
   store: (unpacking, entry: [AsyncLocalStorage<unknown>, unknown]) => (unpacking.stores ??= []).push(entry),
+  randomPool: (unpacking, [pool]: [Uint8Array]) => (unpacking.randomPools ??= new Set()).add(randomFill(pool)),
   holder: (unpacking, [target, id, kind, means]: [object, number, SlotKind, never]) =>
     (unpacking.state ??= new Map()).set(id, carriedSlots(target, kind, means)),
   slot: ({ state }, [id, key, ...parts]: [number, unknown, ...unknown[]]) =>

@@ -79,6 +79,8 @@ export class Unpacking {
   privateFields: { target: object; type: object; names: string[]; values: unknown[] }[] | undefined;
   /** The values that it did not copy: this side had them, or has loaded them. */
   readonly shared: unknown[] = [];
+  /** Buffers of random bytes, which are drawn anew for each call. */
+  randomPools: Set<Uint8Array> | undefined;
   stores: [AsyncLocalStorage<unknown>, unknown][] | undefined;
 
   readonly #tape: Tape;

@@ -4,6 +4,7 @@ import QuickLRU from 'quick-lru';
 import { foreignPrivateNames, stripClass, type ClassSyntax } from './classes.ts';
 import { replace, RUNTIME, type Edit } from './edits.ts';
 import { isFunctionNode, parse, scopesOf, walk } from './parse.ts';
+import { randomPoolsIn } from './skim.ts';
 import { isCallee, isWritten, newUse, NOTHING, recordUse, WHOLE, type Parents, type Use } from './use.ts';
 
 export interface Mention {
@@ -52,6 +53,8 @@ export interface Syntax {
   foreignPrivateNames: string[];
   /** Objects that it evidently changes: a name or `this`, then keys. */
   mutations: string[][];
+  /** The variables that it keeps random bytes in, to hand them out bit by bit. */
+  randomPools: string[];
   class: ClassSyntax | undefined;
 }
 
@@ -171,6 +174,7 @@ function describe(program: Program, root: AnyNode, source: string, text: string,
     mindsStrictMode: false,
     foreignPrivateNames: source.includes('#') ? foreignPrivateNames(root, classSyntax?.privateNames) : [],
     mutations: [],
+    randomPools: randomPoolsIn(source),
     class: classSyntax,
   };
 

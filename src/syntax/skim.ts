@@ -88,3 +88,10 @@ export const seemsConstant = (name: string, source: string): boolean =>
   new RegExp(String.raw`\b(?:const|import)\b[^;=]{0,300}?(?<![\w$])${name.replaceAll('$', '\\$')}(?![\w$])`).test(
     source,
   );
+
+/** The variables that a function fills with random bytes just before it sets an offset back to 0. */
+export const randomPoolsIn = (source: string): string[] =>
+  Array.from(
+    source.matchAll(/(?:randomFillSync|getRandomValues)\)?\(([\w$]+)\)[\s;,]*[\w$]+\s*=\s*0\b/g),
+    ([, name]) => name!,
+  );
