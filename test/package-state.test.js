@@ -272,6 +272,25 @@ describe('each kind of slot', () => {
     expect(await program(source)).toEqual(Array(4).fill('2020-03-02T00:00:00Z'));
   });
 
+  test("is found where a factory's closure has taken the place of another, behind a live export", async () => {
+    const source = `
+      import { format, setLocale } from 'numbers';
+      setLocale(',');
+      print(await h.timeout(60, () => format(1.5)));`;
+    const files = {
+      'node_modules/numbers/package.json': '{ "type": "module", "exports": "./index.js" }',
+      'node_modules/numbers/index.js': `
+        const pointAs = (mark) => (text) => text.replace('.', mark);
+        function formatterFor(mark) {
+          const point = pointAs(mark);
+          return (n) => point(String(n));
+        }
+        export let format = formatterFor('.');
+        export const setLocale = (mark) => void (format = formatterFor(mark));`,
+    };
+    expect(await program(source, {}, { files })).toBe('1,5');
+  });
+
   test("empties a worker's caches when its setter empties the caller's, which were never filled", async () => {
     const source = `
       import money from 'money';

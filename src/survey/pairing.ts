@@ -13,8 +13,8 @@ import type { SlotMap, Whereabouts } from './holders.ts';
 import { describe, frozenMarkOf, isBuiltin, nameOf, UNKNOWN } from './picture.ts';
 import type { ModuleName, Picture, Pictured } from './picture.ts';
 
-/** A scope with no more functions than this was made for them, by a factory. */
-const MOST_USERS_OF_PRIVATE_SCOPE = 3;
+const FEW_FUNCTIONS = 3;
+const MOST_NESTED_FACTORIES = 2;
 
 /** The surer a way is to still lead to the same thing, the sooner it is tried. */
 const Way = { Fixed: 0, Property: 1, Variable: 2 } as const;
@@ -112,7 +112,7 @@ export class Pairing {
     const mayDiffer = !pair.isReplaceable && typeof value === 'object' && node.kind !== 'function';
     if (mark !== node.mark && !(mayDiffer && mark.startsWith('bytes') && node.mark.startsWith('bytes'))) return;
     if (kind !== node.kind && !mayDiffer) return;
-    if (pair.isReplaceable && node.frozenMark !== undefined && node.frozenMark !== frozenMarkOf(value)) return;
+    if (node.frozenMark !== undefined && node.frozenMark !== frozenMarkOf(value)) return;
     if (node.scopes && !this.#pairScopes(pair, node.scopes)) return;
     this.pairs.set(pair.node, pair);
     this.#byValue.set(value, pair);
@@ -191,8 +191,7 @@ export class Pairing {
     // The picture may lack the scope that holds a class's own name.
     const extra = (closure?.scopes.length ?? -1) - indices.length;
     if (!closure || extra < 0) return false;
-    if (pair.isReplaceable && indices.length > 1 && !this.#hasSameConstants(indices[0]!, closure.scopes[extra]!))
-      return false;
+    if (!this.#hasSameConstants(indices, closure.scopes.slice(extra), 0)) return false;
     const scriptId = scriptById(closure.location.scriptId).id;
     for (const [place, index] of indices.entries()) {
       if (this.scopes.has(index)) continue;
@@ -211,17 +210,28 @@ export class Pairing {
     return true;
   }
 
-  #hasSameConstants(index: number, snapshot: ScopeSnapshot): boolean {
-    const { names, values, namers, users, isRandom } = this.picture.scopes[index]!;
-    if (this.scopes.has(index) || users > MOST_USERS_OF_PRIVATE_SCOPE || isRandom) return true;
-    return names.every((name, at) => {
-      const [pictured, value] = [values[at], readVariable(snapshot, name)];
-      if (namers.has(name) || this.matches(pictured, value)) return true;
-      if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !isObject(value)) return false;
-      return (
-        this.picture.nodes[pictured[0]]!.kind === 'builtin' ||
-        describe(value)[1] === this.picture.nodes[pictured[0]]!.mark
-      );
+  /** Of the scopes that a factory has made. A module's own may have constants that differ from thread to thread. */
+  #hasSameConstants(indices: number[], snapshots: ScopeSnapshot[], depth: number): boolean {
+    const { scopes } = this.picture;
+    return indices.every((index, at) => {
+      const { names, values, namers, users, isRandom } = scopes[index]!;
+      const outer = scopes[indices[at + 1] ?? -1];
+      const isFactorys = outer
+        ? users <= FEW_FUNCTIONS || users < outer.users / 2
+        : users <= FEW_FUNCTIONS && snapshots[at]!.description.startsWith('Closure (');
+      if (this.scopes.has(index) || isRandom || !isFactorys) return true;
+      return names.every((name, place) => namers.has(name) || this.#mayBe(values[place], readVariable(snapshots[at]!, name), depth));
     });
+  }
+
+  #mayBe(pictured: Pictured, value: unknown, depth: number): boolean {
+    if (this.matches(pictured, value)) return true;
+    if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !(isObject(value) || typeof value === 'symbol')) return false;
+    const { kind, mark, frozenMark, scopes } = this.picture.nodes[pictured[0]]!;
+    if (kind === 'builtin' || mark.startsWith('bytes')) return true;
+    if (describe(value)[1] !== mark || (frozenMark !== undefined && frozenMark !== frozenMarkOf(value))) return false;
+    if (!scopes || depth === MOST_NESTED_FACTORIES || scopes.every((index) => this.scopes.has(index))) return true;
+    const snapshots = readClosure(value as object)?.scopes.slice(-scopes.length) ?? [];
+    return snapshots.length === scopes.length && this.#hasSameConstants(scopes, snapshots, depth + 1);
   }
 }
