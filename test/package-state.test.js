@@ -343,6 +343,13 @@ describe('built-ins and globals', () => {
     expect(await program(source)).toEqual([[null, null, 1], [2, 4, 1], '"1"', [null, 4, 1]]);
   });
 
+  test('polyfills that pass for native functions are carried', async () => {
+    const source = `
+      import 'core-js/full/math/clamp.js';
+      print(await h.timeout(60, () => [[1, 1, 2].uniqueBy(), Math.clamp(5, 1, 2)]));`;
+    expect(await resultOf(`import 'core-js/full/array/unique-by.js';\n${PRELUDE}${source}`)).toEqual([[1, 2], 2]);
+  });
+
   test('a registry that a package keeps on globalThis is carried', async () => {
     const source = `
       import registry from 'registry';
@@ -424,6 +431,62 @@ describe('what cannot be carried', () => {
     const [answers, warnings] = await program(source, { client: CLIENT });
     expect(answers).toEqual(Array(3).fill('hei false'));
     expect(warnings).toEqual([expect.stringMatching(/of client .* server holds a Server.*setup/)]);
+  });
+
+  const WORKERS = {
+    batcher: `
+      let isScheduled = false;
+      const jobs = [];
+      exports.run = (work) => new Promise((resolve) => {
+        jobs.push([work, resolve]);
+        if (isScheduled) return;
+        isScheduled = true;
+        setTimeout(() => { isScheduled = false; for (const [work, resolve] of jobs.splice(0)) resolve(work()); }, 1);
+      });`,
+    limiter: `
+      let active = 0;
+      const line = [];
+      exports.run = async (work) => {
+        if (active >= 1) await new Promise((resolve) => line.push(resolve));
+        active++;
+        try { return await work(); } finally { active--; line.shift()?.(); }
+      };`,
+    clock: `
+      let isStarted = false, ticks = 0;
+      exports.run = async (work) => {
+        if (!isStarted) { isStarted = true; setInterval(() => ticks++, 1).unref(); }
+        for (const before = ticks; ticks === before; ) await new Promise(setImmediate);
+        return work();
+      };`,
+    promises: "exports.run = (work) => require('bluebird').resolve().then(work); require('bluebird');",
+  };
+
+  test.each(Object.keys(WORKERS))(
+    'work that the caller has under way in a %s package stays with the caller',
+    async (name) => {
+      const source = `
+      import { run } from '${name}';
+      const inBlock = () => h.timeout(20, () => run(() => 'there'));
+      print(await Promise.all([run(() => 'here'), run(() => 'waiting'), inBlock(), run(inBlock)]));`;
+      expect(await program(source, WORKERS)).toEqual(['here', 'waiting', 'there', 'there']);
+    },
+  );
+
+  test('a table that is filled on first use agrees with the flag that says so, and a counter never goes back', async () => {
+    const source = `
+      import tables from 'tables';
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      const block = () => [tables.square(3), tables.cube(3), tables.nextId()];
+      const seen = [block()];
+      for (let round = 0; round < 3; round++) seen.push(await h.timeout(60, block, { strategy }));
+      print(seen);`;
+    const tables = `
+      let hasSquares = false, hasCubes = false, lastId = 0;
+      const squares = new Int32Array(256), cubes = new Map();
+      exports.square = (n) => { if (!hasSquares) { squares.forEach((_, at) => (squares[at] = at * at)); hasSquares = true; } return squares[n]; };
+      exports.cube = (n) => { if (!hasCubes) { for (let at = 0; at < 60000; at++) cubes.set(at, at ** 3); hasCubes = true; } return cubes.get(n); };
+      exports.nextId = () => ++lastId;`;
+    expect(await program(source, { tables })).toEqual([1, 2, 3, 4].map((id) => [9, 27, id]));
   });
 
   test('a setting that uses a handle fails the block that touches it, and no other', async () => {

@@ -1,11 +1,11 @@
 // The state of each package that a tape reaches, and the additions to built-ins: every slot that the application has changed.
 import { types } from 'node:util';
 import { opensDirectly } from '../closures/cells.ts';
-import { siteOf } from '../closures/sites.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
 import { packageOfScript } from '../packages/packages.ts';
 import { Op } from '../pipe/tape.ts';
 import { builtinState } from '../survey/builtin-state.ts';
-import type { FieldHolder, Holder } from '../survey/holders.ts';
+import { VariableHolder, type FieldHolder, type Holder } from '../survey/holders.ts';
 import { describeSlot, PackageState, type State } from '../survey/package-state.ts';
 import { latestOf } from '../survey/surveys.ts';
 import { NO_HOLDER } from './trail.ts';
@@ -69,12 +69,19 @@ export class PackageStates {
     if (states.has(state)) return;
     states.add(state);
     this.#unwritten.push(state);
+    // There is no telling which additions a package uses.
+    if (!this.#writer.options.packageState && builtinState().changedHolders().size > 0) this.involve(builtinState());
   }
 
   begin(): void {
     const { kept, packageState } = this.#writer.options;
     for (const state of kept?.requires.packages?.states ?? []) this.involve(state);
-    if (packageState === undefined && builtinState().changedHolders().size > 0) this.involve(builtinState());
+    if (packageState === undefined && builtinState().goesWithEveryCall) this.involve(builtinState());
+  }
+
+  /** The function that was written here is on the tape. */
+  noteCode(site: Site): void {
+    if (builtinState().isNamedBy(site)) this.involve(builtinState());
   }
 
   /** Returns whether there was anything to write. */
@@ -169,8 +176,9 @@ export class PackageStates {
     this.hasNews ||= !everWritten.has(holder);
     everWritten.add(holder);
     writer.holder = NO_HOLDER;
+    const kind = holder instanceof VariableHolder && holder.isCounter ? 'counter' : holder.kind;
     tape.push(Op.Step, 'holder', 4);
-    for (const part of [holder.target, holder.id, holder.kind, meansOf(holder)]) writer.write(part);
+    for (const part of [holder.target, holder.id, kind, meansOf(holder)]) writer.write(part);
     for (const key of holder.carried) {
       const parts = holder.slots.get(key) ?? [];
       const name = { variable: `${state.name} → ${describeSlot(holder, key)}` };

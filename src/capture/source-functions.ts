@@ -27,7 +27,8 @@ export function writeMember(writer: Writer, fn: object, key: Key, member: unknow
   writer.anchor(fn);
 }
 
-function involveImports(writer: Writer, { site }: Closure): void {
+function involvePackages(writer: Writer, { site }: Closure): void {
+  writer.packageStates.noteCode(site);
   for (const script of inspectorRefusal() ? [] : importedBy(site)) {
     const owner = packageOfScript(script);
     const index = owner && writer.survey(owner, script);
@@ -99,7 +100,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
     const { entry } = writer.options;
     if (fn === entry?.fn && !entry.mayAssign) checkEntry(writer, closure, receiver?.value);
     for (const free of syntax.free) writer.variables.bind(copied, free);
-    if (writer.options.purpose === 'call' && !writer.options.packageState) involveImports(writer, closure);
+    if (writer.options.purpose === 'call' && !writer.options.packageState) involvePackages(writer, closure);
     if (syntax.usesSuper) {
       writer.step('home', id, 1);
       writer.write(Object.getPrototypeOf(home));

@@ -26,10 +26,11 @@ function listBuiltins(): NonNullable<typeof pristine> {
   for (const name of Object.getOwnPropertyNames(realm)) {
     const [object, fresh] = [ownValue(globalThis, name), ownValue(realm, name)];
     if (NOT_THE_LANGUAGES.has(name) || !isObject(object) || !isObject(fresh) || /^[a-z]/.test(name)) continue;
-    // A replacement, such as a fake `Date`, is not carried, and so neither is anything on it.
-    if (typeof fresh === 'function' && String(fresh) !== Function.prototype.toString.call(object)) continue;
+    // A replacement, such as a fake `Date`, is not carried, and so neither is anything on it. A polyfill's passes for the original.
+    const prototype = ownValue(object, 'prototype');
+    if (typeof object === 'function' && String(fresh) !== Function.prototype.toString.call(object)) continue;
     add([name], object, fresh);
-    add([name, 'prototype'], ownValue(object, 'prototype'), ownValue(fresh, 'prototype'));
+    add([name, 'prototype'], prototype, ownValue(fresh, 'prototype'));
   }
   return pristine;
 }

@@ -4,7 +4,8 @@ import { ownKeys, readWeakEntries } from '../base/objects.ts';
 import { Attribute } from './tape.ts';
 
 /** With `'all entries'`, the other side's collection keeps none of its own. */
-export type SlotKind = 'properties' | 'entries' | 'all entries' | 'weak entries' | 'variable' | 'fields';
+export type SlotKind =
+  'properties' | 'entries' | 'all entries' | 'weak entries' | 'variable' | 'counter' | 'fields' | 'bytes';
 
 /** Of a property, its attributes and its value, or its attributes and both accessors. Of any other slot, its value. */
 export type Parts = readonly unknown[];
@@ -91,4 +92,13 @@ export function writeWeakSlot(collection: object, key: object, parts: Parts | un
     ? [WeakMap.prototype.delete, WeakMap.prototype.set]
     : [WeakSet.prototype.delete, WeakSet.prototype.add];
   Reflect.apply(parts ? put : remove, collection, [key, parts?.[0]]);
+}
+
+export const bytesOf = ({ buffer, byteOffset, byteLength }: ArrayBufferView): Buffer =>
+  Buffer.from(buffer, byteOffset, byteLength);
+
+export function isBlank(view: ArrayBufferView): boolean {
+  if (view.byteLength === 0) return true;
+  const bytes = bytesOf(view);
+  return bytes[0] === 0 && bytes.compare(bytes, 1, bytes.length, 0, bytes.length - 1) === 0;
 }

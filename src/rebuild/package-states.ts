@@ -111,6 +111,42 @@ class Entries implements CarriedSlots {
   }
 }
 
+/** It never goes back, so that this side does not give one id twice. */
+class Counter implements CarriedSlots {
+  readonly wanted = new Map<unknown, Parts | undefined>();
+  readonly #access: Access;
+
+  constructor(access: Access) {
+    this.#access = access;
+  }
+
+  apply(): void {
+    const { read, write } = this.#access;
+    for (const [key, parts] of this.wanted)
+      if (!((read(key as never)![0] as number) >= (parts![0] as number))) write(key as never, parts);
+  }
+
+  undo(): void {}
+}
+
+/** A table is filled once, and stays. */
+class Bytes implements CarriedSlots {
+  readonly wanted = new Map<unknown, Parts | undefined>();
+  readonly #view: ArrayBufferView;
+
+  constructor(view: ArrayBufferView) {
+    this.#view = view;
+  }
+
+  apply(): void {
+    for (const parts of this.wanted.values())
+      if (slots.isBlank(this.#view)) slots.bytesOf(this.#view).write(parts![0] as string, 'latin1');
+    this.wanted.clear();
+  }
+
+  undo(): void {}
+}
+
 function variableAccess(fn: object, easySource: string | undefined): Access {
   const cellOf = (name: string): { v: unknown } => {
     const cell = openPackageVariable(fn, name, easySource);
@@ -137,6 +173,8 @@ function fieldAccess(target: object, type: object): Access {
 /** `means` is the class of a private field, or the source of a function through which a variable opens directly. */
 export function carriedSlots(target: object, kind: SlotKind, means: never): CarriedSlots {
   if (kind === 'entries' || kind === 'all entries') return new Entries(target, kind === 'entries');
+  if (kind === 'counter') return new Counter(variableAccess(target, means));
+  if (kind === 'bytes') return new Bytes(target as ArrayBufferView);
   if (kind === 'variable') return new SingleSlots(target, variableAccess(target, means));
   if (kind === 'weak entries') {
     return new SingleSlots(target, {

@@ -1,8 +1,12 @@
-// Additions to built-ins, which any code may use without naming them, and so go with every call.
-import { currentMoment } from '../closures/moment.ts';
+// Additions to built-ins. The application's own go with every call. A package's would have a block that uses none of them load
+// that package, so they go only with code that names one, and with other packages.
+import { types } from 'node:util';
 import { areSame, ownKeys, type OwnKey } from '../base/objects.ts';
 import { now } from '../base/time.ts';
+import { currentMoment } from '../closures/moment.ts';
+import { siteOf, type Site } from '../closures/sites.ts';
 import { builtins, isAddition, type Builtin } from '../packages/additions.ts';
+import { packageOfScript } from '../packages/packages.ts';
 import { readProperty } from '../pipe/state-slots.ts';
 import { Holder, type SlotMap } from './holders.ts';
 import { describeSlot, warnOfState, type State } from './package-state.ts';
@@ -10,6 +14,16 @@ import { describeSlot, warnOfState, type State } from './package-state.ts';
 /** Those that are added to most often. On the others, a member that is not enumerable is looked for only once in a while. */
 const WATCHED = /^(Reflect|(Object|Array|String|Number|BigInt|Date|Map|Set)\.prototype)$/;
 const A_WHILE_MS = 20;
+
+/** The language calls these by itself. */
+const IMPLICIT = new Set<unknown>(['toJSON', 'then', Symbol.iterator, Symbol.asyncIterator, Symbol.toPrimitive]);
+
+interface Summary {
+  hasApplications: boolean;
+  names: Set<unknown>;
+  /** Whether the code at each site has one of those names in it. */
+  verdicts: WeakMap<Site, boolean>;
+}
 
 class AdditionHolder extends Holder {
   readonly kind = 'properties';
@@ -45,6 +59,7 @@ class BuiltinState implements State {
   readonly #all = Array.from(builtins(), (builtin) => new AdditionHolder(builtin));
   readonly #watched = new Set<Holder>(this.#all.filter(({ place }) => WATCHED.test(place.name)));
   readonly #changed = new Set<Holder>();
+  #summary: Summary | undefined;
   #lookedIn = -1;
   #lookedAt = -Infinity;
 
@@ -59,13 +74,41 @@ class BuiltinState implements State {
     return this.#changed;
   }
 
+  get goesWithEveryCall(): boolean {
+    return this.changedHolders().size > 0 && this.#summarise().hasApplications;
+  }
+
+  isNamedBy(site: Site): boolean {
+    if (this.changedHolders().size === 0) return false;
+    const { names, verdicts } = this.#summarise();
+    if (!verdicts.has(site))
+      verdicts.set(
+        site,
+        (site.source.match(/[\w$]+/g) ?? []).some((word) => names.has(word)),
+      );
+    return verdicts.get(site)!;
+  }
+
   leaveOut(holder: Holder, key: unknown, what: string): void {
     holder.withhold(key);
     warnOfState(this.name, `${describeSlot(holder, key)} holds ${what}`);
   }
 
+  #summarise(): Summary {
+    if (this.#summary) return this.#summary;
+    const slots = [...this.#changed].flatMap((holder) => [...holder.slots]);
+    const isApplications = (value: unknown): boolean => {
+      const site = typeof value === 'function' && !types.isProxy(value) ? siteOf(value) : undefined;
+      return site !== undefined && !site.isNodes && !packageOfScript(site.script);
+    };
+    const hasApplications = slots.some(([key, parts]) => IMPLICIT.has(key) || parts.some(isApplications));
+    const names = new Set(slots.map(([key]) => key));
+    return (this.#summary = { hasApplications, names, verdicts: new WeakMap() });
+  }
+
   #look(holder: Holder): void {
     if (holder.look().length === 0) return;
+    this.#summary = undefined;
     this.#watched.add(holder);
     this.#changed.add(holder);
   }

@@ -6,6 +6,7 @@ import { indexBuiltins } from '../packages/builtins.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import { Attribute } from '../pipe/tape.ts';
 import {
+  BytesHolder,
   EntryHolder,
   FieldHolder,
   PropertyHolder,
@@ -15,7 +16,7 @@ import {
   type SlotMap,
 } from './holders.ts';
 import type { Pair, Pairing } from './pairing.ts';
-import { UNKNOWN, type Node, type Pictured } from './picture.ts';
+import { BLANK, UNKNOWN, type Node, type Pictured } from './picture.ts';
 
 type PicturedSlot = [key: Pictured, ...parts: Pictured[]];
 
@@ -48,10 +49,11 @@ function compare(pairing: Pairing, holder: Holder, pictured: PicturedSlot[], isR
   return holder;
 }
 
-function holdersOfObject(pairing: Pairing, pair: Pair, node: Node): Holder[] {
+function holdersOfObject(pairing: Pairing, pair: Pair, node: Node, neighbours: object[] | undefined): Holder[] {
   const object = pair.value as object;
   const { name, branch, depth } = pair;
-  const place = { name, branch, depth };
+  const place = { name, branch, depth, neighbours };
+  if (ArrayBuffer.isView(object)) return node.mark.endsWith(BLANK) ? [new BytesHolder(object, place)] : [];
   const holders: Holder[] = [];
   if (pair.properties && node.frozenMark === undefined)
     holders.push(compare(pairing, new PropertyHolder(object, place, pair.properties), node.properties!, node.isRandom));
@@ -70,22 +72,29 @@ function holdersOfObject(pairing: Pairing, pair: Pair, node: Node): Holder[] {
   return holders;
 }
 
-function holdersOfVariables(pairing: Pairing): Holder[] {
-  const { picture, pairs } = pairing;
-  const neighbours = new Map<number, object[]>();
+/** For each scope, the functions that see it. */
+function findNeighbours({ picture, pairs }: Pairing): Map<number | undefined, object[]> {
+  const neighbours = new Map<number | undefined, object[]>();
   for (const { node, value } of pairs.values()) {
-    for (const index of picture.nodes[node]!.scopes ?? []) {
-      if (picture.scopes[index]!.namers.size > 0 && !neighbours.get(index)?.push(value as object))
-        neighbours.set(index, [value as object]);
-    }
+    for (const index of picture.nodes[node]!.scopes ?? [])
+      if (!neighbours.get(index)?.push(value as object)) neighbours.set(index, [value as object]);
   }
+  return neighbours;
+}
+
+function holdersOfVariables(pairing: Pairing, neighbours: Map<number | undefined, object[]>): Holder[] {
+  const { picture, pairs } = pairing;
   return [...pairing.scopes].flatMap(([index, { snapshot, depth }]) => {
     const { names, values, namers, isRandom } = picture.scopes[index]!;
     return [...namers].flatMap(([name, nodes]) => {
       const namer = nodes.map((node) => pairs.get(node)?.value).find(Boolean) as object | undefined;
       const value = readVariable(snapshot, name);
       if (!namer || value === UNINITIALISED) return [];
-      const holder = new VariableHolder(namer, { name, branch: name, depth }, value, neighbours.get(index)!);
+      const holder = new VariableHolder(
+        namer,
+        { name, branch: name, depth, neighbours: neighbours.get(index)! },
+        value,
+      );
       return compare(pairing, holder, [[name, values[names.indexOf(name)]]], isRandom);
     });
   });
@@ -93,8 +102,11 @@ function holdersOfVariables(pairing: Pairing): Holder[] {
 
 export function findHolders(pairing: Pairing): Holder[] {
   const objects = [...pairing.pairs.values()].filter(({ value }) => isObject(value) && !types.isProxy(value));
+  const neighbours = findNeighbours(pairing);
   return [
-    ...holdersOfVariables(pairing),
-    ...objects.flatMap((pair) => holdersOfObject(pairing, pair, pairing.picture.nodes[pair.node]!)),
+    ...holdersOfVariables(pairing, neighbours),
+    ...objects.flatMap((pair) =>
+      holdersOfObject(pairing, pair, pairing.picture.nodes[pair.node]!, neighbours.get(pair.scope)),
+    ),
   ];
 }

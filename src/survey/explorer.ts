@@ -9,7 +9,8 @@ import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import { describe, frozenMarkOf, isBuiltin, nameOf, UNKNOWN, type Node, type Pictured } from './picture.ts';
 import { ScopeFinder } from './scope-finder.ts';
 
-const MOST_NODES = 25_000;
+/** By tier, the size of the picture at which its values are no longer drawn. */
+const MOST_NODES = [25_000, 12_000, 12_000];
 /** An object with more slots than this is a table, whose contents are the least likely to be settings. */
 const TABLE = 200;
 
@@ -69,7 +70,7 @@ export class Explorer {
   #drawQueued(): void {
     for (const [tier, queue] of this.#queues.entries()) {
       for (const [value, place] of queue) {
-        if (place[0] !== UNKNOWN || (this.nodes.length >= MOST_NODES && typeof value !== 'symbol')) continue;
+        if (place[0] !== UNKNOWN || (this.nodes.length >= MOST_NODES[tier]! && typeof value !== 'symbol')) continue;
         place[0] = this.nodes.length;
         this.nodes.push(this.#draw(value, place[0], tier));
       }

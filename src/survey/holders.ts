@@ -1,13 +1,17 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
-import { areSame, readWeakEntries } from '../base/objects.ts';
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { areSame, chainOf, ownKeys, ownValue, readWeakEntries } from '../base/objects.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
 import type { Variable } from '../closures/variable.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import {
+  bytesOf,
   countBornWith,
   flatEntries,
   hasEntries,
+  isBlank,
   PROTOTYPE,
   readEntries,
   readProperties,
@@ -25,6 +29,8 @@ export interface Whereabouts {
   /** The variable or the export that the way to it starts from. */
   branch: string;
   depth: number;
+  /** The functions that see that variable. */
+  neighbours?: object[] | undefined;
 }
 
 const NO_SETTER = Symbol('a data property');
@@ -47,6 +53,8 @@ export abstract class Holder {
   withheld: Set<unknown> | undefined;
   /** Whether it holds, or stands beside, something random. */
   isRandom = false;
+  /** Whether it holds work that waits on the calling thread. Worked out when it first changes. */
+  isQueue: boolean | undefined;
 
   constructor(target: object, place: Whereabouts, slots: SlotMap) {
     this.target = target;
@@ -179,15 +187,33 @@ export class WeakEntryHolder extends Holder {
   }
 }
 
+/** A buffer that is empty in a fresh load, such as a table that is filled on first use. Only that first filling is followed. */
+export class BytesHolder extends Holder {
+  readonly kind = 'bytes';
+
+  constructor(view: ArrayBufferView, place: Whereabouts) {
+    super(view, place, new Map());
+    this.look();
+  }
+
+  seemsSame(): boolean {
+    return this.slots.size > 0 || isBlank(this.target as ArrayBufferView);
+  }
+
+  protected read(): SlotMap {
+    if (this.seemsSame()) return this.slots;
+    return new Map([['bytes', [bytesOf(this.target as ArrayBufferView).toString('latin1')]]]);
+  }
+}
+
 export class VariableHolder extends Holder {
   readonly kind = 'variable';
-  /** The functions that see the variable. */
-  readonly neighbours: object[];
+  /** A worker's may stay ahead of it. */
+  isCounter = false;
   #known: Variable | undefined;
 
-  constructor(namer: object, place: Whereabouts, value: unknown, neighbours: object[]) {
+  constructor(namer: object, place: Whereabouts, value: unknown) {
     super(namer, place, new Map([[place.name, [value]]]));
-    this.neighbours = neighbours;
   }
 
   /** Whether reading it takes the inspector. */
@@ -234,4 +260,13 @@ export class FieldHolder extends Holder {
     const fields = privateFieldsOf(this.target).filter(({ type }) => type === this.type);
     return new Map(fields.map(({ name, value }) => [name, [value]]));
   }
+}
+
+/** The functions that are likeliest to write a holder's slots. */
+export function writersOf(holder: Holder): object[] {
+  if (holder instanceof VariableHolder) return holder.place.neighbours!;
+  const { target } = holder;
+  const homes = [...chainOf(target), ownValue(target, 'prototype')].filter(isObject);
+  const members = homes.flatMap((home) => ownKeys(home).map((key) => ownValue(home, key)));
+  return members.filter((member): member is object => typeof member === 'function' && !types.isProxy(member));
 }

@@ -8,17 +8,20 @@ import { currentMoment } from '../closures/moment.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { addReference, type PackageIndex } from '../packages/references.ts';
 import { sourceOf } from '../syntax/analyse.ts';
-import { assigns } from '../syntax/skim.ts';
+import { assigns, mentionOf } from '../syntax/skim.ts';
 import { findHolders } from './differences.ts';
-import { VariableHolder, type Holder } from './holders.ts';
+import { VariableHolder, writersOf, type Holder } from './holders.ts';
 import type { Pair, Pairing } from './pairing.ts';
 import { PackageGlobals } from './package-globals.ts';
-import { Randomness, writersOf } from './randomness.ts';
+import { isCounter, isPendingWork, sourcesNear } from './pending-work.ts';
+import { Randomness } from './randomness.ts';
 import { Resets } from './resets.ts';
 import { WatchList } from './watch-list.ts';
 
 /** Under one variable or export. More than this is a cache, which would cost more to carry than it saves. */
 const MOST_CHANGED_SLOTS = 5000;
+const SMALLEST_CACHE = 100;
+const EVICTIONS_OF_A_CACHE = 2;
 
 /** The way to a value that a fresh load has is surer than any that a search of the used package finds. */
 const SURVEYED_RANK = 0.5;
@@ -77,6 +80,7 @@ export class PackageState implements State, PackageIndex {
   /** For each script, the variables that the package's functions assign to. */
   readonly #changing = new Map<number, Set<string>>();
   readonly #changed = new Set<Holder>();
+  readonly #evictions = new Map<Holder, number>();
   readonly #branchesLeftOut = new Set<string>();
   readonly #randomness = new Randomness(this.functions);
   readonly #watchList: WatchList;
@@ -108,6 +112,7 @@ export class PackageState implements State, PackageIndex {
     const resets = new Resets(this.functions, holders);
     this.#watchList = new WatchList(holders, (holder, keys) => {
       this.#judge(holder, keys);
+      if (this.#keepsEvicting(holder, keys)) this.leaveOutBranch(holder.place.branch);
       const carried = keys.filter((key) => !holder.withheld?.has(key));
       for (const reset of carried.length > 0 ? resets.follow(holder, carried) : []) this.#judge(...reset);
     });
@@ -138,7 +143,10 @@ export class PackageState implements State, PackageIndex {
     const sources = writersOf(holder).map(sourceOf);
     const writers = sources.filter((source) => !source.startsWith('class') && assigns(source, key, isVariable));
     for (const other of this.#changed) {
-      if (isVariable ? (other as VariableHolder).neighbours !== holder.neighbours : other !== holder) continue;
+      if (
+        isVariable ? other.kind !== 'variable' || other.place.neighbours !== holder.place.neighbours : other !== holder
+      )
+        continue;
       for (const each of other.carried)
         if (typeof each === 'string' && writers.some((source) => assigns(source, each, isVariable)))
           other.withhold(each);
@@ -148,9 +156,11 @@ export class PackageState implements State, PackageIndex {
   /** What is half carried would disagree with itself, so all under the same variable or export goes. */
   leaveOutBranch(branch: string): void {
     this.#branchesLeftOut.add(branch);
-    for (const holder of this.#changed)
-      if (holder.place.branch === branch) for (const key of holder.carried) holder.withhold(key);
-    warnOfState(this.name, `what has been added to ${branch || 'its exports'} is too large, and is taken for a cache`);
+    for (const holder of this.#changed) {
+      for (const key of holder.carried)
+        if (holder.place.branch === branch || this.#vouchesForLeftOut(holder, key)) holder.withhold(key);
+    }
+    warnOfState(this.name, `what has been added to ${branch || 'its exports'} is taken for a cache`);
   }
 
   #judge(holder: Holder, keys: unknown[]): void {
@@ -159,8 +169,30 @@ export class PackageState implements State, PackageIndex {
     for (const key of keys) {
       if (!holder.changed!.has(key) || holder.withheld?.has(key)) continue;
       const isLeftOut = this.#branchesLeftOut.has(holder.place.branch) || isAgentsPatch(holder.slots.get(key)?.[1]);
-      if (isLeftOut || this.#randomness.isRandom(holder, key)) holder.withhold(key);
+      if (isLeftOut || this.#randomness.isRandom(holder, key) || isPendingWork(holder, key)) holder.withhold(key);
+      else if (this.#vouchesForLeftOut(holder, key)) holder.withhold(key);
     }
+    if (holder instanceof VariableHolder) holder.isCounter = isCounter(holder);
+  }
+
+  /** A large collection that drops entries as it gains others would have to be sent again for each call. */
+  #keepsEvicting(holder: Holder, keys: unknown[]): boolean {
+    const { slots, kind } = holder;
+    const evicts = kind === 'entries' && keys.some((key) => slots.has(key)) && keys.some((key) => !slots.has(key));
+    if (!evicts || slots.size < SMALLEST_CACHE) return false;
+    this.#evictions.set(holder, (this.#evictions.get(holder) ?? 0) + 1);
+    return this.#evictions.get(holder) === EVICTIONS_OF_A_CACHE;
+  }
+
+  /** Whether it is a flag such as `isBuilt`, which would tell the worker that it has what has been left out. */
+  #vouchesForLeftOut(holder: Holder, key: unknown): boolean {
+    if (this.#branchesLeftOut.size === 0 || typeof key !== 'string' || holder.slots.get(key)?.at(-1) !== true)
+      return false;
+    const isVariable = holder.kind === 'variable';
+    const sets = new RegExp(String.raw`${mentionOf(key, isVariable)}\s*=\s*(?:true|!0)\b`);
+    const asks = new RegExp(String.raw`(?:!|\(|\|\||&&)\s*${mentionOf(key, isVariable)}\s*(?:\)|\|\||&&)`);
+    const isBeside = [...this.#branchesLeftOut].some((branch) => branch && sourcesNear(holder, branch).length > 0);
+    return isBeside && sourcesNear(holder, key).some((source) => sets.test(source) && asks.test(source));
   }
 
   #leaveOutCaches(): void {

@@ -25,6 +25,8 @@ export interface Pair extends Whereabouts {
   reference: Reference;
   /** Whether the application could have put an object of its own in its place. */
   isReplaceable: boolean;
+  /** The index of the scope that it hangs from. */
+  scope?: number | undefined;
   properties?: SlotMap;
   entries?: SlotMap;
 }
@@ -119,7 +121,15 @@ export class Pairing {
     if (typeof value !== 'symbol') this.#expand(pair, value);
   }
 
-  #offer(from: Pair, way: number, pictured: Pictured, value: unknown, step: Step, name: string): void {
+  #offer(
+    from: Pair,
+    way: number,
+    pictured: Pictured,
+    value: unknown,
+    step: Step,
+    name: string,
+    scope = from.scope,
+  ): void {
     if (!Array.isArray(pictured) || this.pairs.has(pictured[0])) return;
     if (pictured[0] === UNKNOWN || this.picture.nodes[pictured[0]]!.kind === 'builtin') return;
     const isBranch = (step !== null && typeof step === 'object' && 'variable' in step) || from.branch === '';
@@ -131,6 +141,7 @@ export class Pairing {
       branch: isBranch ? (name === 'default' ? '' : name) : from.branch,
       depth: from.depth + (name === 'default' ? 0 : 1),
       isReplaceable: way !== Way.Fixed,
+      scope,
     });
   }
 
@@ -204,7 +215,7 @@ export class Pairing {
         if (!Array.isArray(values[at])) continue;
         const step = inside.some(({ object }) => variable in object) ? { variable, depth } : { variable };
         const way = namers.has(variable) ? Way.Variable : Way.Fixed;
-        this.#offer(pair, way, values[at], readVariable(snapshot, variable), step, variable);
+        this.#offer(pair, way, values[at], readVariable(snapshot, variable), step, variable, index);
       }
     }
     return true;
@@ -220,13 +231,16 @@ export class Pairing {
         ? users <= FEW_FUNCTIONS || users < outer.users / 2
         : users <= FEW_FUNCTIONS && snapshots[at]!.description.startsWith('Closure (');
       if (this.scopes.has(index) || isRandom || !isFactorys) return true;
-      return names.every((name, place) => namers.has(name) || this.#mayBe(values[place], readVariable(snapshots[at]!, name), depth));
+      return names.every(
+        (name, place) => namers.has(name) || this.#mayBe(values[place], readVariable(snapshots[at]!, name), depth),
+      );
     });
   }
 
   #mayBe(pictured: Pictured, value: unknown, depth: number): boolean {
     if (this.matches(pictured, value)) return true;
-    if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !(isObject(value) || typeof value === 'symbol')) return false;
+    if (!Array.isArray(pictured) || this.pairs.has(pictured[0]) || !(isObject(value) || typeof value === 'symbol'))
+      return false;
     const { kind, mark, frozenMark, scopes } = this.picture.nodes[pictured[0]]!;
     if (kind === 'builtin' || mark.startsWith('bytes')) return true;
     if (describe(value)[1] !== mark || (frozenMark !== undefined && frozenMark !== frozenMarkOf(value))) return false;

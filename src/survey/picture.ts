@@ -6,6 +6,7 @@ import { constructorOf, ownValue, sizeOf } from '../base/objects.ts';
 import { isCopyable, lineageOf } from '../packages/lineage.ts';
 import { referenceTo } from '../packages/references.ts';
 import { kinds } from '../pipe/kinds.ts';
+import { bytesOf, isBlank } from '../pipe/state-slots.ts';
 import type { Locator, Step } from '../pipe/tape.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 
@@ -14,6 +15,9 @@ export type Pictured = string | number | bigint | boolean | null | undefined | [
 
 /** What is not in the picture: it lies beyond its bounds, or differs from one load to the next. */
 export const UNKNOWN = -1;
+
+/** Ends the mark of a buffer that holds only zeros. */
+export const BLANK = 'blank';
 
 /** `'builtin'` is the language's or Node's. An `'opaque'` one is not looked into. */
 export type NodeKind = 'object' | 'function' | 'collection' | 'namespace' | 'opaque' | 'builtin';
@@ -71,7 +75,7 @@ export interface Picture {
 }
 
 const MOST_SLOTS = 20_000;
-const MOST_MARKED_BYTES = 4096;
+const MOST_MARKED_BYTES = 2 ** 20;
 const MARK_SAMPLES = 256;
 const FROZEN_DEPTH = 4;
 
@@ -96,9 +100,10 @@ export function isBuiltin(value: object | symbol): boolean {
 export const nameOf = (value: object | symbol): string =>
   typeof value === 'symbol' ? String(value) : typeof value === 'function' ? String(ownValue(value, 'name')) : '';
 
-function markOfBytes({ buffer, byteOffset, byteLength }: ArrayBufferView): string {
-  const isShort = byteLength > 0 && byteLength <= MOST_MARKED_BYTES;
-  return `bytes ${byteLength} ${isShort ? digest(Buffer.from(buffer, byteOffset, byteLength).toString('latin1')) : ''}`;
+function markOfBytes(view: ArrayBufferView): string {
+  const { byteLength } = view;
+  if (byteLength > MOST_MARKED_BYTES) return `bytes ${byteLength}`;
+  return `bytes ${byteLength} ${isBlank(view) ? BLANK : digest(bytesOf(view).toString('latin1'))}`;
 }
 
 function describeObject(value: object): [NodeKind, string] {

@@ -1,10 +1,8 @@
 // State that must not cross: with a copy of the caller's random bytes, seed or counter, a worker would repeat its ids.
 import { types } from 'node:util';
-import { isObject } from '../base/checks.ts';
-import { chainOf, ownKeys, ownValue } from '../base/objects.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import { advances, assigns } from '../syntax/skim.ts';
-import { VariableHolder, type Holder } from './holders.ts';
+import { VariableHolder, writersOf, type Holder } from './holders.ts';
 import { UNKNOWN, type Node, type Picture, type Pictured } from './picture.ts';
 
 /** A call of `Math.random`, of one of `crypto`'s sources, or of a function that is named after them. */
@@ -52,14 +50,7 @@ const isDrawing = (source: string): boolean =>
 
 const isBytes = (value: unknown): boolean => ArrayBuffer.isView(value) || types.isAnyArrayBuffer(value);
 
-/** The functions that are likeliest to write a holder's slots. */
-export function writersOf(holder: Holder): object[] {
-  if (holder instanceof VariableHolder) return holder.neighbours;
-  const { target } = holder;
-  const homes = [...chainOf(target), ownValue(target, 'prototype')].filter(isObject);
-  const members = homes.flatMap((home) => ownKeys(home).map((key) => ownValue(home, key)));
-  return members.filter((member): member is object => typeof member === 'function' && !types.isProxy(member));
-}
+const wordOf = ({ place }: Holder): string => place.name.replace(/[^\w$]/g, '').replaceAll('$', '\\$');
 
 export class Randomness {
   readonly #functions: object[];
@@ -73,19 +64,23 @@ export class Randomness {
 
   isRandom(holder: Holder, key: unknown): boolean {
     const value = holder.slots.get(key)?.at(-1);
+    if (holder.kind === 'bytes') {
+      const named = new RegExp(String.raw`(?<![\w$])${wordOf(holder)}(?![\w$])`);
+      return this.#listDrawing().some((source) => named.test(source));
+    }
     if (typeof key !== 'string' || holder.kind.endsWith('entries')) return false;
     if (holder.isRandom && typeof value === 'number' && Array.isArray(holder.target)) return true;
-    this.#drawing ??= this.#functions.map(sourceOf).filter(isDrawing);
-    if (this.#drawing.length === 0 && !holder.isRandom) return false;
+    const drawing = this.#listDrawing();
+    if (drawing.length === 0 && !holder.isRandom) return false;
 
     const isVariable = holder.kind === 'variable';
     const near = this.#drawingNear(holder);
     if (near.some((source) => assigns(source, key, isVariable))) return true;
-    const word = holder.place.name.replace(/[^\w$]/g, '').replaceAll('$', '\\$');
+    const word = wordOf(holder);
     if (!isVariable && word) {
       const named = new RegExp(String.raw`(?<![\w$])${word}\.`, 'g');
       const asOwn = (source: string): string => source.replace(/\bthis\./g, '').replace(named, 'this.');
-      if (this.#drawing.some((source) => assigns(asOwn(source), key, false))) return true;
+      if (drawing.some((source) => assigns(asOwn(source), key, false))) return true;
       // An object that starts out empty, and that a drawing function hands to another to keep its numbers in.
       const handed = new RegExp(String.raw`[(,]\s*${word}\s*[,)]`);
       const wasEmpty = holder.changed!.size === holder.slots.size - 1;
@@ -94,12 +89,16 @@ export class Randomness {
           const kept = holder.slots.get(each)?.at(-1);
           return typeof kept === 'number' || isBytes(kept) || Array.isArray(kept) || (kept ?? null) === null;
         });
-      if (wasEmpty && holdsOnlyDraws() && this.#drawing.some((source) => handed.test(source))) return true;
+      if (wasEmpty && holdsOnlyDraws() && drawing.some((source) => handed.test(source))) return true;
     }
     if (typeof value !== 'number' || !(holder.isRandom || this.#standsBesideDraws(holder, near))) return false;
     return (holder.isRandom ? this.#functions : writersOf(holder)).some((fn) =>
       advances(sourceOf(fn), key, isVariable),
     );
+  }
+
+  #listDrawing(): string[] {
+    return (this.#drawing ??= this.#functions.map(sourceOf).filter(isDrawing));
   }
 
   /** Whether a function near it keeps what it draws. */
@@ -112,7 +111,7 @@ export class Randomness {
   }
 
   #drawingNear(holder: Holder): string[] {
-    const owner = holder instanceof VariableHolder ? holder.neighbours : holder;
+    const owner = holder instanceof VariableHolder ? holder.place.neighbours! : holder;
     if (!this.#ofWriters.has(owner)) this.#ofWriters.set(owner, writersOf(holder).map(sourceOf).filter(isDrawing));
     return this.#ofWriters.get(owner)!;
   }

@@ -10,7 +10,7 @@ import type { Pictured, PicturedScope } from './picture.ts';
 
 /** Reading a function's scopes costs about as much as this many variables, and then those that it has around it. */
 const READ_COST = 150;
-const MOST_COST = { own: 900_000, dependencies: 250_000 };
+const MOST_COST = { own: 900_000, dependencies: 120_000 };
 /** Of the functions that one factory has made. */
 const MOST_READ_ALIKE = 48;
 const MOST_NAMERS = 3;

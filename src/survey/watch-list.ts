@@ -12,12 +12,15 @@ const MOST_COSTLY_VARIABLES = 16;
 const SHARE_OF_TIME = 0.05;
 const MOST_SAVED_LOOKS = 8;
 
-const weightOf = (holder: Holder): number => holder.slots.size + OBJECT_WEIGHT;
+const BYTES_A_SLOT = 512;
+
+const weightOf = ({ slots, target }: Holder): number =>
+  OBJECT_WEIGHT + (ArrayBuffer.isView(target) ? target.byteLength / BYTES_A_SLOT : slots.size);
 
 /** The lower, the likelier it is to hold a setting. */
 function remoteness(holder: Holder): number {
   const { target, slots, place } = holder;
-  if (holder instanceof VariableHolder) return place.depth - Math.log2(holder.neighbours.length);
+  if (holder instanceof VariableHolder) return place.depth - Math.log2(place.neighbours!.length);
   const isCode = typeof target === 'function' || slots.has('constructor');
   const isBare = isCode && slots.size <= 2;
   return place.depth + Math.log2(slots.size + 1) / 3 + (isBare ? 100 : isCode && place.depth > 1 ? 2 : 0);

@@ -1,3 +1,4 @@
+import { runInNewContext } from 'node:vm';
 import type { AnyNode, Identifier, MethodDefinition, Program } from 'acorn';
 import type { Reference } from 'eslint-scope';
 import QuickLRU from 'quick-lru';
@@ -70,7 +71,12 @@ const EXTENDS_PROTOTYPE = /\b(?:defineProperty|defineProperties|assign)\(\s*[\w$
 
 const cache = new QuickLRU<string, Syntax | undefined>({ maxSize: 2000 });
 
-export const sourceOf = (fn: object): string => Function.prototype.toString.call(fn);
+/** A polyfill may have replaced it, with one that has its own functions pass for native ones. Unlike V8's, that has a `prototype`. */
+const toString = Object.hasOwn(Function.prototype.toString, 'prototype')
+  ? (runInNewContext('Function.prototype.toString') as () => string)
+  : Function.prototype.toString;
+
+export const sourceOf = (fn: object): string => toString.call(fn);
 
 export const isNativeSource = (source: string): boolean =>
   source.endsWith('[native code] }') && /^function [^{]*\{ \[native code\] \}$/.test(source);

@@ -47,7 +47,8 @@ export function namesSeeminglyAssigned(source: string): string[] {
   return lists.flatMap((names) => names ?? []);
 }
 
-function mentionOf(name: string, isVariable: boolean): string {
+/** A pattern for this variable, or for this property of `this`. */
+export function mentionOf(name: string, isVariable: boolean): string {
   const literal = name.replace(/[^\w]/g, '\\$&');
   return String.raw`${isVariable ? String.raw`(?<![\w$#.])` : String.raw`\bthis\.`}${literal}(?![\w$])`;
 }
