@@ -315,6 +315,23 @@ describe('each kind of slot', () => {
     ]);
   });
 
+  test("is found on a prototype that extends a stream, on a value that can be set at random, and beside a compiler's helper", async () => {
+    const source = `
+      import scene from 'scene';
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      scene.response.shout = () => 'HI';
+      scene.up.x = 7;
+      const block = () => [scene.response.shout(), scene.copyOfUp()];
+      print([await h.timeout(60, block, { strategy }), block(), await h.timeout(60, block, { strategy })]);`;
+    const scene = `
+      var assign = function () { assign = Object.assign; return assign.apply(this, arguments); };
+      class Vector { x = 0; randomise() { this.x = Math.random(); } }
+      exports.response = Object.assign(Object.create(require('node:http').ServerResponse.prototype), { send() {} });
+      exports.up = new Vector();
+      exports.copyOfUp = () => assign({}, exports.up);`;
+    expect(await program(source, { scene })).toEqual(Array(3).fill(['HI', { x: 7 }]));
+  });
+
   test('is carried for a package that the block reaches only through another', async () => {
     const source = `
       import shop from 'shop';

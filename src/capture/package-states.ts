@@ -177,8 +177,8 @@ export class PackageStates {
     everWritten.add(holder);
     writer.holder = NO_HOLDER;
     const kind = holder instanceof VariableHolder && holder.isCounter ? 'counter' : holder.kind;
-    tape.push(Op.Step, 'holder', 4);
-    for (const part of [holder.target, holder.id, kind, meansOf(holder)]) writer.write(part);
+    tape.push(Op.Step, 'holder', 5);
+    for (const part of [holder.target, holder.id, kind, meansOf(holder), state.name]) writer.write(part);
     for (const key of holder.carried) {
       const parts = holder.slots.get(key) ?? [];
       const name = { variable: `${state.name} → ${describeSlot(holder, key)}` };

@@ -147,12 +147,14 @@ class Bytes implements CarriedSlots {
   undo(): void {}
 }
 
-function variableAccess(fn: object, easySource: string | undefined): Access {
+function variableAccess(fn: object, easySource: string | undefined, owner: string): Access {
   const cellOf = (name: string): { v: unknown } => {
     const cell = openPackageVariable(fn, name, easySource);
     if (cell) return cell;
-    const advice = "Make that setting in a pool's setup, and not on the calling thread.";
-    throw new CaptureError(`a package's variable ${name} cannot be set in the worker\n${advice}`, { path: name });
+    const advice = "If it is a setting, make it in a pool's setup, and not on the calling thread.";
+    throw new CaptureError(`${owner} has changed its variable ${name}, which cannot be set in the worker\n${advice}`, {
+      path: name,
+    });
   };
   return {
     read: (name) => [readCell(cellOf(name))],
@@ -170,12 +172,12 @@ function fieldAccess(target: object, type: object): Access {
   };
 }
 
-/** `means` is the class of a private field, or the source of a function through which a variable opens directly. */
-export function carriedSlots(target: object, kind: SlotKind, means: never): CarriedSlots {
+/** `means` is the class of a private field, or the source of a function through which a variable opens directly. `owner` names the package. */
+export function carriedSlots(target: object, kind: SlotKind, means: never, owner: string): CarriedSlots {
   if (kind === 'entries' || kind === 'all entries') return new Entries(target, kind === 'entries');
-  if (kind === 'counter') return new Counter(variableAccess(target, means));
+  if (kind === 'counter') return new Counter(variableAccess(target, means, owner));
   if (kind === 'bytes') return new Bytes(target as ArrayBufferView);
-  if (kind === 'variable') return new SingleSlots(target, variableAccess(target, means));
+  if (kind === 'variable') return new SingleSlots(target, variableAccess(target, means, owner));
   if (kind === 'weak entries') {
     return new SingleSlots(target, {
       read: (key) => slots.readWeakSlots(target, [key]).get(key),

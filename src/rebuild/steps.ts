@@ -26,8 +26,8 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   variables: (_, [fn, ...values]: [object, ...unknown[]]) => rebuilt.get(fn)!.assign(values),
   store: (unpacking, entry: [AsyncLocalStorage<unknown>, unknown]) => (unpacking.stores ??= []).push(entry),
   randomPool: (unpacking, [pool]: [Uint8Array]) => (unpacking.randomPools ??= new Set()).add(randomFill(pool)),
-  holder: (unpacking, [target, id, kind, means]: [object, number, SlotKind, never]) =>
-    (unpacking.state ??= new Map()).set(id, carriedSlots(target, kind, means)),
+  holder: (unpacking, [target, id, ...how]: [object, number, SlotKind, never, string]) =>
+    (unpacking.state ??= new Map()).set(id, carriedSlots(target, ...how)),
   slot: ({ state }, [id, key, ...parts]: [number, unknown, ...unknown[]]) =>
     state?.get(id)?.wanted.set(key, parts.length > 0 ? parts : undefined),
   assign: (_, [cell, value]: [Cell, unknown]) => (cell.v = value),

@@ -106,6 +106,13 @@ function markOfBytes(view: ArrayBufferView): string {
   return `bytes ${byteLength} ${isBlank(view) ? BLANK : digest(bytesOf(view).toString('latin1'))}`;
 }
 
+/** A prototype that extends one of Node's classes has none of that class's hidden state. */
+function holdsMethods(object: object): boolean {
+  const members = Object.values(Object.getOwnPropertyDescriptors(object));
+  const methods = members.filter(({ value, get }) => typeof (value ?? get) === 'function');
+  return Object.getOwnPropertySymbols(object).length === 0 && methods.length > members.length * 0.75;
+}
+
 function describeObject(value: object): [NodeKind, string] {
   if (types.isModuleNamespaceObject(value)) return ['namespace', ''];
   if (Array.isArray(value)) return [value.length > MOST_SLOTS ? 'opaque' : 'object', 'Array'];
@@ -115,9 +122,11 @@ function describeObject(value: object): [NodeKind, string] {
   if (types.isMap(value) || types.isSet(value))
     return [sizeOf(value) > MOST_SLOTS ? 'opaque' : 'collection', types.isMap(value) ? 'Map' : 'Set'];
   const { base } = lineageOf(prototype);
-  const type = String(ownValue(constructorOf(prototype) ?? {}, 'name') ?? 'Object');
-  // The prototype of a package's subclass has none of its base's hidden state.
-  if (Object.hasOwn(value, 'constructor') && constructorOf(value)) return ['object', type];
+  const constructor = constructorOf(prototype);
+  // Two classes may have one name, as those of Node's own undici and of the package do.
+  const type = constructor && base !== ownValue(constructor, 'name') ? digest(sourceOf(constructor)) : base;
+  if ((Object.hasOwn(value, 'constructor') && constructorOf(value)) || (!isCopyable(base) && holdsMethods(value)))
+    return ['object', type];
   if (!isCopyable(base) || value instanceof AsyncLocalStorage || types.isNativeError(value)) return ['opaque', base];
   try {
     const parts = kinds[base]?.parts(value as never)?.filter((part) => !isObject(part));

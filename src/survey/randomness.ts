@@ -10,6 +10,8 @@ const DRAWS = /(?:random|rng|entropy)[\w$]*(?:\.[\w$]+)?\)?\s*\(/i;
 /** A longer function is a whole module or class, of which only a part draws. */
 const LONGEST_DRAWING = 4000;
 
+const NAMES_A_GENERATORS_NUMBER = /seed|state|rand|count|index|seq|pos|offset|ptr|uniq|last|id$/i;
+
 function differ(picture: Picture, again: Picture, one: Pictured, other: Pictured): boolean {
   if (!Array.isArray(one) || !Array.isArray(other)) return !Object.is(one, other);
   return picture.nodes[one[0]]?.mark !== again.nodes[other[0]]?.mark;
@@ -74,7 +76,9 @@ export class Randomness {
     if (drawing.length === 0 && !holder.isRandom) return false;
 
     const isVariable = holder.kind === 'variable';
-    const near = this.#drawingNear(holder);
+    // A vector or a colour has a method that sets it at random, and is a setting all the same.
+    const mayBeDrawn = isVariable || typeof value !== 'number' || NAMES_A_GENERATORS_NUMBER.test(key);
+    const near = mayBeDrawn ? this.#drawingNear(holder) : [];
     if (near.some((source) => assigns(source, key, isVariable))) return true;
     const word = wordOf(holder);
     if (!isVariable && word) {

@@ -54,7 +54,8 @@ export class ScopeFinder {
       );
       for (const { name, assigned } of (mayAssign && analyse(reader.source)?.free) || []) {
         const scope = this.#scopeOf(reader, name);
-        if (!scope) continue;
+        // A compiler's helper replaces itself on first use, on each side by itself.
+        if (!scope || (assigned && this.#isHeldBy(reader, scope, name))) continue;
         if (assigned) scope.namers.set(name, []);
         const byName = namers.get(scope) ?? new Map<string, Reader[]>();
         namers.set(scope, byName.set(name, [...(byName.get(name) ?? []), reader]));
@@ -110,6 +111,11 @@ export class ScopeFinder {
     for (const index of scopes) this.found[index]!.users++;
     this.#readers.push({ node, source, scopes });
     if (source.startsWith('class')) for (const method of methodsOf(fn, source)) this.#evident.set(method, scopes);
+  }
+
+  #isHeldBy({ node }: Reader, { names, values }: PicturedScope, name: string): boolean {
+    const value = values[names.indexOf(name)];
+    return Array.isArray(value) && value[0] === node;
   }
 
   #scopeOf({ scopes }: Reader, name: string): PicturedScope | undefined {

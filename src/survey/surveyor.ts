@@ -1,11 +1,11 @@
 // A thread that loads one package afresh, sends its picture, and ends.
 import { receiveMessageOnPort } from 'node:worker_threads';
-import { ownKeys, ownValue } from '../base/objects.ts';
+import { ownValue } from '../base/objects.ts';
 import { hostRequire, importerFor } from '../inspect/modules.ts';
 import { scriptsMatching } from '../inspect/scripts.ts';
 import { disableDebugger, enableDebugger } from '../inspect/session.ts';
 import { additionsToBuiltins } from '../packages/additions.ts';
-import { indexBuiltins } from '../packages/builtins.ts';
+import { addedGlobals, indexBuiltins } from '../packages/builtins.ts';
 import { SurveyWord, type SurveyorBoot } from '../pipe/boot.ts';
 import { addonAdvice } from '../pipe/stand-in.ts';
 import { stepToProperty, type Step } from '../pipe/tape.ts';
@@ -44,7 +44,7 @@ function guardAddons(mayLoad: boolean): void {
 
 async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () => void): Promise<Picture | string> {
   const load = importerFor(process.execPath);
-  const globalsBefore = new Set(ownKeys(globalThis));
+  const globalsBefore = new Set(addedGlobals());
   watchRandomness(drew);
   let problem: string | undefined;
   guardAddons(mayLoadAddons);
@@ -77,8 +77,7 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () =>
       steps: [...path, stepToProperty(key, 'value')],
       place: explorer.picture(ownValue(holder, key)),
     });
-  for (const key of ownKeys(globalThis))
-    if (!globalsBefore.has(key) && !String(key).startsWith('hardstop')) addGlobal([], globalThis, key);
+  for (const key of addedGlobals()) if (!globalsBefore.has(key)) addGlobal([], globalThis, key);
   for (const { path, object, keys } of additionsToBuiltins()) for (const key of keys) addGlobal(path, object, key);
   explorer.finish();
   return {
