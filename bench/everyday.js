@@ -3,12 +3,12 @@ import { execFileSync, fork } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { abortable } from './contenders.js';
 import { loadSubject, SUBJECT } from './subject.js';
-import { check, latency, now } from './timing.js';
+import { check, latency, now, spread } from './timing.js';
 
 const pathTo = (name) => fileURLToPath(new URL(`everyday/${name}.js`, import.meta.url));
 
@@ -44,6 +44,12 @@ async function holds(name, { isBundled, extraVariables = 0 }) {
   }
 }
 
+const PACKAGE_FUNCTIONS = {
+  marked: ({ marked }) => marked.parseInline,
+  lodash: (module) => module.default.camelCase,
+  zod: ({ z }) => z.util.esc,
+};
+
 const bundled = (who, name) => holds(name, { isBundled: who === 'hardstop' });
 const crowded = (who) => holds('zod', { isBundled: true, extraVariables: who === 'hardstop' ? 20_000 : 2000 });
 
@@ -78,6 +84,22 @@ export const everydayMeasures = {
     // Node 20 aborts if the process exits while a thread is loading an ES module, as piscina's second one may be.
     await setTimeout(500);
     return { value };
+  },
+
+  /** What a block that calls an unconfigured package holds the calling thread for, beyond one that calls Node's own function. */
+  async packageCheck(_who, name) {
+    const [{ timeout }, module] = await Promise.all([loadSubject(), import(name)]);
+    const holds = [[], []];
+    const works = [basename, PACKAGE_FUNCTIONS[name](module)];
+    for (let n = 0; n < 4000; n++) {
+      const work = works[n % 2];
+      const startedAt = now();
+      const call = timeout(5, () => String(work('text')));
+      holds[n % 2].push(now() - startedAt);
+      check(await call, String(work('text')));
+    }
+    const [without, withPackage] = holds.map((each) => spread(each.slice(1000)).value);
+    return { value: withPackage - without };
   },
 
   bundledFirst: async (who, name) => (await bundled(who, name)).first,

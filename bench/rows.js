@@ -30,6 +30,14 @@ export const rows = [
     unit: 'µs',
     peers: ['piscina'],
   })),
+  ...['marked', 'lodash', 'zod'].map((name) => ({
+    measure: `packageCheck:${name}`,
+    work: `Checking the state of ${name}`,
+    unit: 'ms',
+    peers: [],
+    under: 0.2,
+    rounds: 1,
+  })),
   ...rowsFor(EVERYDAY, (name, words) => ({
     measure: `stall:${name}`,
     work: `First call's stall: ${words}`,

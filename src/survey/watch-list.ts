@@ -4,8 +4,9 @@ import { now } from '../base/time.ts';
 import { VariableHolder, type Holder } from './holders.ts';
 
 /** How many slots are compared in every call. Each object counts as a few more. */
-const MOST_WATCHED_SLOTS = 3000;
-const OBJECT_WEIGHT = 6;
+const MOST_WATCHED_SLOTS = 2000;
+const OBJECT_WEIGHT = 8;
+const FUNCTION_WEIGHT = 24;
 /** Of the variables that can so far be read only through the inspector. */
 const MOST_COSTLY_VARIABLES = 16;
 /** Looks at everything get this share of the time that passes. What they leave unused is saved, up to this many looks. */
@@ -14,8 +15,10 @@ const MOST_SAVED_LOOKS = 8;
 
 const BYTES_A_SLOT = 512;
 
-const weightOf = ({ slots, target }: Holder): number =>
-  OBJECT_WEIGHT + (ArrayBuffer.isView(target) ? target.byteLength / BYTES_A_SLOT : slots.size);
+function weightOf({ slots, target }: Holder): number {
+  if (ArrayBuffer.isView(target)) return OBJECT_WEIGHT + target.byteLength / BYTES_A_SLOT;
+  return slots.size + (typeof target === 'function' ? FUNCTION_WEIGHT : OBJECT_WEIGHT);
+}
 
 /** The lower, the likelier it is to hold a setting. */
 function remoteness(holder: Holder): number {
