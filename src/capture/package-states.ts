@@ -1,12 +1,12 @@
 // The state of each package that a tape reaches, and the additions to built-ins: every slot that the application has changed.
-import { types } from 'node:util';
 import { opensDirectly } from '../closures/cells.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
-import { packageOfScript } from '../packages/packages.ts';
+import { isApplicationsFunction } from '../packages/locators.ts';
 import { Op } from '../pipe/tape.ts';
 import { builtinState } from '../survey/builtin-state.ts';
 import { VariableHolder, type FieldHolder, type Holder } from '../survey/holders.ts';
-import { describeSlot, PackageState, type State } from '../survey/package-state.ts';
+import { PackageState } from '../survey/package-state.ts';
+import { describeSlot, type State } from '../survey/state.ts';
 import { latestOf } from '../survey/surveys.ts';
 import { NO_HOLDER } from './trail.ts';
 import type { Writer } from './writer.ts';
@@ -111,11 +111,7 @@ export class PackageStates {
   noteHandle(what: string, base: string): void {
     const { holder: id, trail, values } = this.#writer;
     const slot = this.#slotOf(id);
-    const isApplications = (value: unknown): boolean => {
-      const site = typeof value === 'function' && !types.isProxy(value) ? siteOf(value) : undefined;
-      return site !== undefined && site.file !== '' && !packageOfScript(site.script);
-    };
-    if (!slot || trail.wayTo(id).some((each) => isApplications(values[each]))) return;
+    if (!slot || trail.wayTo(id).some((each) => isApplicationsFunction(values[each]))) return;
     // The objects that it has made point into its memory, and would mean something else in another.
     if (base.startsWith('WebAssembly.') && this.#makers.has(slot.state)) return;
     slot.state.leaveOut(slot.holder, slot.key, what);

@@ -20,6 +20,9 @@ function passesChangingVariable({ from, step, place }: Reference): boolean {
 const isApplications = (site: Site | undefined): boolean =>
   site !== undefined && site.file !== '' && !packageOfScript(site.script);
 
+export const isApplicationsFunction = (value: unknown): boolean =>
+  typeof value === 'function' && !types.isProxy(value) && isApplications(siteOf(value));
+
 /** The application may have hung a function, a class or an instance of its own on a package or a built-in. */
 function belongsToApplication(value: object | symbol): boolean {
   if (typeof value === 'symbol' || types.isProxy(value)) return false;

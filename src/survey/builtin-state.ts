@@ -1,15 +1,14 @@
 // Additions to built-ins. The application's own go with every call. A package's would have a block that uses none of them load
 // that package, so they go only with code that names one, and with other packages.
-import { types } from 'node:util';
 import { areSame, ownKeys, type OwnKey } from '../base/objects.ts';
 import { now } from '../base/time.ts';
 import { currentMoment } from '../closures/moment.ts';
-import { siteOf, type Site } from '../closures/sites.ts';
+import type { Site } from '../closures/sites.ts';
 import { builtins, isAddition, type Builtin } from '../packages/additions.ts';
-import { packageOfScript } from '../packages/packages.ts';
+import { isApplicationsFunction } from '../packages/locators.ts';
 import { readProperty } from '../pipe/state-slots.ts';
 import { Holder, type SlotMap } from './holders.ts';
-import { describeSlot, warnOfState, type State } from './package-state.ts';
+import { describeSlot, warnOfState, type State } from './state.ts';
 
 /** Those that are added to most often. On the others, a member that is not enumerable is looked for only once in a while. */
 const WATCHED = /^(Reflect|(Object|Array|String|Number|BigInt|Date|Map|Set)\.prototype)$/;
@@ -60,6 +59,9 @@ class BuiltinState implements State {
   readonly #watched = new Set<Holder>(this.#all.filter(({ place }) => WATCHED.test(place.name)));
   readonly #changed = new Set<Holder>();
   #summary: Summary | undefined;
+  #isFirstLookOver = false;
+  /** Code that workers keep was not searched for the names that have come since, and a worker may have those that have gone. */
+  #hasChangedLate = false;
   #lookedIn = -1;
   #lookedAt = -Infinity;
 
@@ -71,11 +73,12 @@ class BuiltinState implements State {
     if (looksAtAll) this.#lookedAt = time;
     for (const holder of looksAtAll ? this.#all : this.#watched) if (!holder.seemsSame()) this.#look(holder);
     for (const holder of this.#all) if (!holder.hasSameEnumerables) this.#look(holder);
+    this.#isFirstLookOver = true;
     return this.#changed;
   }
 
   get goesWithEveryCall(): boolean {
-    return this.changedHolders().size > 0 && this.#summarise().hasApplications;
+    return this.changedHolders().size > 0 && (this.#hasChangedLate || this.#summarise().hasApplications);
   }
 
   isNamedBy(site: Site): boolean {
@@ -97,11 +100,7 @@ class BuiltinState implements State {
   #summarise(): Summary {
     if (this.#summary) return this.#summary;
     const slots = [...this.#changed].flatMap((holder) => [...holder.slots]);
-    const isApplications = (value: unknown): boolean => {
-      const site = typeof value === 'function' && !types.isProxy(value) ? siteOf(value) : undefined;
-      return site !== undefined && !site.isNodes && !packageOfScript(site.script);
-    };
-    const hasApplications = slots.some(([key, parts]) => IMPLICIT.has(key) || parts.some(isApplications));
+    const hasApplications = slots.some(([key, parts]) => IMPLICIT.has(key) || parts.some(isApplicationsFunction));
     const names = new Set(slots.map(([key]) => key));
     return (this.#summary = { hasApplications, names, verdicts: new WeakMap() });
   }
@@ -109,6 +108,7 @@ class BuiltinState implements State {
   #look(holder: Holder): void {
     if (holder.look().length === 0) return;
     this.#summary = undefined;
+    this.#hasChangedLate ||= this.#isFirstLookOver;
     this.#watched.add(holder);
     this.#changed.add(holder);
   }

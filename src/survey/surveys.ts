@@ -5,9 +5,10 @@ import { takeStep } from '../inspect/steps.ts';
 import type { Script } from '../inspect/scripts.ts';
 import type { Package } from '../packages/packages.ts';
 import type { Step } from '../pipe/tape.ts';
-import { nameOfPackage, PackageState, warnOfState } from './package-state.ts';
+import { PackageState } from './package-state.ts';
 import { Pairing } from './pairing.ts';
 import type { ModuleName } from './picture.ts';
+import { nameOfPackage, warnOfState } from './state.ts';
 import { Survey } from './survey-thread.ts';
 
 const MOST_SURVEYS_OF_A_PACKAGE = 8;

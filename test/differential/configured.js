@@ -67,6 +67,11 @@ export const cases = {
     const { default: ejs } = await import('ejs');
     return { configure: () => (ejs.delimiter = '?'), block: () => ejs.render('<?= 1 + 1 ?>') };
   },
+  async 'fast-xml-parser'() {
+    const { XMLParser } = await import('fast-xml-parser');
+    const parser = new XMLParser();
+    return { configure: () => parser.addEntity('shop', 'Tea Ltd'), block: () => parser.parse('<a>&shop;</a>') };
+  },
   async graphql() {
     const { buildSchema, GraphQLString, graphqlSync } = await import('graphql');
     return {
@@ -103,6 +108,13 @@ export const cases = {
     return {
       configure: () => i18next.init({ lng: 'de', resources, showSupportNotice: false }),
       block: () => [i18next.t('hello', { name: 'Al' }), i18next.t('cat', { count: 2 })],
+    };
+  },
+  async joi() {
+    let { default: Joi } = await import('joi');
+    return {
+      configure: () => (Joi = Joi.defaults((schema) => schema.required())),
+      block: () => Joi.string().validate(undefined).error?.message,
     };
   },
   async liquidjs() {
@@ -164,6 +176,10 @@ export const cases = {
       },
     };
   },
+  async minimatch() {
+    let { minimatch } = await import('minimatch');
+    return { configure: () => (minimatch = minimatch.defaults({ dot: true })), block: () => minimatch('.a', '*') };
+  },
   async moment() {
     const { default: moment } = await import('moment');
     return {
@@ -191,6 +207,15 @@ export const cases = {
   async papaparse() {
     const { default: Papa } = await import('papaparse');
     return { configure: () => (Papa.DefaultDelimiter = ' '), block: () => Papa.parse('a b').data };
+  },
+  async postcss() {
+    const { default: postcss } = await import('postcss');
+    const processor = postcss();
+    const plugin = { postcssPlugin: 'red', Declaration: (declaration) => void (declaration.value = 'red') };
+    return {
+      configure: () => processor.use(plugin),
+      block: () => processor.process('a{b:c}', { from: undefined }).css,
+    };
   },
   async 'sanitize-html'() {
     const { default: sanitizeHtml } = await import('sanitize-html');
