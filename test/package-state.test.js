@@ -298,20 +298,21 @@ describe('each kind of slot', () => {
       const seen = [];
       for (const sign of ['$', '£', '¥']) {
         money.setSign(sign);
-        seen.push(await h.timeout(60, () => [money.format(1), money.label(2)], { strategy }));
+        seen.push(await h.timeout(60, () => [money.format(1), money.label(2), money.word(3)], { strategy }));
       }
       print(seen);`;
     const money = `
       let sign, formatter;
-      const labels = new Map();
+      const labels = new Map(), words = {};
       const formatterFor = (prefix) => (n) => prefix + n;
-      exports.setSign = (text) => { sign = text; formatter = undefined; labels.clear(); };
+      exports.setSign = (text) => { sign = text; formatter = undefined; labels.clear(); for (const n in words) delete words[n]; };
+      exports.word = (n) => (words[n] ??= sign + n);
       exports.format = (n) => (formatter ??= formatterFor(sign))(n);
       exports.label = (n) => labels.get(n) ?? labels.set(n, sign + n).get(n);`;
     expect(await program(source, { money })).toEqual([
-      ['$1', '$2'],
-      ['£1', '£2'],
-      ['¥1', '¥2'],
+      ['$1', '$2', '$3'],
+      ['£1', '£2', '£3'],
+      ['¥1', '¥2', '¥3'],
     ]);
   });
 
@@ -330,6 +331,18 @@ describe('each kind of slot', () => {
       exports.up = new Vector();
       exports.copyOfUp = () => assign({}, exports.up);`;
     expect(await program(source, { scene })).toEqual(Array(3).fill(['HI', { x: 7 }]));
+  });
+
+  test('is carried in a list that is called a queue, if nothing schedules its work', async () => {
+    const source = `
+      import locales from 'locales';
+      locales.load('en');
+      print(await h.timeout(60, () => locales.list()));`;
+    const locales = `
+      const loadQueue = [], loaded = [];
+      exports.load = (name) => void loadQueue.push(name);
+      exports.list = () => (loaded.push(...loadQueue.splice(0)), loaded);`;
+    expect(await program(source, { locales })).toEqual(['en']);
   });
 
   test('is carried for a package that the block reaches only through another', async () => {

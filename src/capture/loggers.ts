@@ -39,8 +39,9 @@ function hasDestination(object: object, isAny: boolean, depth = 1): boolean {
     if (typeof member !== 'object' || !member || types.isProxy(member) || ArrayBuffer.isView(member)) return false;
     if (hasLevels(member)) return false;
     if (!hasMethod(member, 'write')) return depth < DESTINATION_DEPTH && hasDestination(member, isAny, depth + 1);
-    const isStandard = member === process.stdout || member === process.stderr;
-    return isAny || (!isStandard && (isStream(member) || typeof ownValue(member, 'fd') === 'number'));
+    // A worker's own standard streams lead to the caller's.
+    if (member === process.stdout || member === process.stderr) return false;
+    return isAny || isStream(member) || typeof ownValue(member, 'fd') === 'number';
   });
 }
 

@@ -1,6 +1,7 @@
 import { isObject } from '../base/checks.ts';
 import { inOneMoment } from '../closures/moment.ts';
 import { indexBuiltinRoots } from '../packages/builtins.ts';
+import { surveyedValueAt } from '../packages/locators.ts';
 import { withdrawReference } from '../packages/references.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
@@ -81,9 +82,9 @@ export function pack(roots: readonly unknown[], nameOf: (index: number) => Key, 
 }
 
 /** From now on these values are copied. Never throws: the other side is waiting, and can do with less. */
-export function packSupply(supply: () => unknown[], options: PackOptions): Tape {
+export function packSupply(locators: string[], resolve: (locator: string) => unknown, options: PackOptions): Tape {
   try {
-    const values = supply();
+    const values = locators.map((locator) => surveyedValueAt(locator) ?? resolve(locator));
     values.forEach(withdrawReference);
     return pack(values, () => ({ variable: 'package' }), { ...options, packageState: 'none' }).tape;
   } catch {

@@ -2,6 +2,7 @@
 import { opensDirectly } from '../closures/cells.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 import { isApplicationsFunction } from '../packages/locators.ts';
+import type { SlotKind } from '../pipe/state-slots.ts';
 import { Op } from '../pipe/tape.ts';
 import { builtinState } from '../survey/builtin-state.ts';
 import { VariableHolder, type FieldHolder, type Holder } from '../survey/holders.ts';
@@ -28,6 +29,11 @@ export interface Carried {
 }
 
 const everWritten = new WeakSet<Holder>();
+
+function kindOf(holder: Holder): SlotKind {
+  if (holder.isCarriedWhole) return holder.kind === 'entries' ? 'all entries' : 'all properties';
+  return holder instanceof VariableHolder && holder.isCounter ? 'counter' : holder.kind;
+}
 
 /** What the other side needs to write a slot of this holder, besides its target. */
 function meansOf(holder: Holder): unknown {
@@ -94,10 +100,7 @@ export class PackageStates {
       if (writer.recorder && !state.isKeepable) continue;
       for (const holder of state.changedHolders()) {
         const earlier = this.#earlier?.versions.get(holder);
-        if (
-          earlier !== holder.version &&
-          (earlier !== undefined || holder.kind === 'all entries' || holder.carried.length > 0)
-        )
+        if (earlier !== holder.version && (earlier !== undefined || holder.isCarriedWhole || holder.carried.length > 0))
           this.#writeHolder(state, holder);
       }
     }
@@ -172,9 +175,8 @@ export class PackageStates {
     this.hasNews ||= !everWritten.has(holder);
     everWritten.add(holder);
     writer.holder = NO_HOLDER;
-    const kind = holder instanceof VariableHolder && holder.isCounter ? 'counter' : holder.kind;
     tape.push(Op.Step, 'holder', 5);
-    for (const part of [holder.target, holder.id, kind, meansOf(holder), state.name]) writer.write(part);
+    for (const part of [holder.target, holder.id, kindOf(holder), meansOf(holder), state.name]) writer.write(part);
     for (const key of holder.carried) {
       const parts = holder.slots.get(key) ?? [];
       const name = { variable: `${state.name} → ${describeSlot(holder, key)}` };

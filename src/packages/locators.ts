@@ -31,13 +31,21 @@ function belongsToApplication(value: object | symbol): boolean {
   return lineageOf(Object.getPrototypeOf(value) as object | null).sites.some(isApplications);
 }
 
+/** A survey's ways hold in a fresh load. Here they may since have come to lead elsewhere. */
+const surveyed = new Map<string, unknown>();
+
+export const surveyedValueAt = (locator: string): unknown => surveyed.get(locator);
+
 function locate(value: object | symbol, reference: Reference): string | null {
   const locator = locatorOf(reference);
   // Whatever stands in a standard global's place, such as a test runner's console, means the worker's own.
   const isFixed = locator.from === 'own' || (locator.from === 'global' && locator.steps.length <= 1);
   const isSound =
     isFixed || reference.index !== undefined || !(belongsToApplication(value) || passesChangingVariable(reference));
-  return isSound ? JSON.stringify(locator) : null;
+  if (!isSound) return null;
+  const json = JSON.stringify(locator);
+  if (reference.index) surveyed.set(json, value);
+  return json;
 }
 
 /** The way to load `value` on the other side, as JSON, if it has a sound one. `copied` are the folders of packages that are not loaded. */

@@ -3,9 +3,17 @@ import { types } from 'node:util';
 import { ownKeys, readWeakEntries } from '../base/objects.ts';
 import { Attribute } from './tape.ts';
 
-/** With `'all entries'`, the other side's collection keeps none of its own. */
+/** With `'all entries'` and `'all properties'`, the other side's object keeps none of its own. */
 export type SlotKind =
-  'properties' | 'entries' | 'all entries' | 'weak entries' | 'variable' | 'counter' | 'fields' | 'bytes';
+  | 'properties'
+  | 'entries'
+  | 'all entries'
+  | 'all properties'
+  | 'weak entries'
+  | 'variable'
+  | 'counter'
+  | 'fields'
+  | 'bytes';
 
 /** Of a property, its attributes and its value, or its attributes and both accessors. Of any other slot, its value. */
 export type Parts = readonly unknown[];

@@ -4,11 +4,11 @@ import type { Tape } from '../pipe/tape.ts';
 import { forgetScopes, keepReference, resolveReference } from './references.ts';
 import { Unpacking, type Needs } from './unpack.ts';
 
-/** On the side that has them. */
-export function supplyFor(locators: string[]): unknown[] {
-  const values = locators.map((locator) => resolveReference(locator));
+/** On the side that has it. */
+export function supplyFor(locator: string): unknown {
+  const value = resolveReference(locator);
   forgetScopes();
-  return values;
+  return value;
 }
 
 export class Completion {

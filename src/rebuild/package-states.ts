@@ -39,12 +39,12 @@ const wrappers = new WeakMap<object, Map<unknown, { source: string; parts: Parts
 
 class SingleSlots implements CarriedSlots {
   readonly wanted = new Map<unknown, Parts | undefined>();
-  readonly #target: object;
+  protected readonly target: object;
   readonly #access: Access;
   #before: [never, Parts | undefined][] | undefined;
 
   constructor(target: object, access: Access) {
-    this.#target = target;
+    this.target = target;
     this.#access = access;
   }
 
@@ -56,7 +56,7 @@ class SingleSlots implements CarriedSlots {
       const present = read(key as never);
       if (parts ? areSame(parts, present) : !present) continue;
       if (isAgain) this.#noteWrapper(key, present);
-      const wrapper = wrappers.get(this.#target)?.get(key);
+      const wrapper = wrappers.get(this.target)?.get(key);
       const fn = parts?.at(-1);
       if (wrapper && typeof fn === 'function' && sourceOf(fn) === wrapper.source) this.wanted.set(key, wrapper.parts);
       write(key as never, this.wanted.get(key));
@@ -74,9 +74,16 @@ class SingleSlots implements CarriedSlots {
   #noteWrapper(key: unknown, present: Parts | undefined): void {
     const fn = this.wanted.get(key)?.at(-1);
     if (!wraps(present?.at(-1), fn)) return;
-    const known = wrappers.get(this.#target) ?? new Map<unknown, { source: string; parts: Parts }>();
+    const known = wrappers.get(this.target) ?? new Map<unknown, { source: string; parts: Parts }>();
     const source = known.get(key)?.parts.at(-1) === fn ? known.get(key)!.source : sourceOf(fn as object);
-    wrappers.set(this.#target, known.set(key, { source, parts: present! }));
+    wrappers.set(this.target, known.set(key, { source, parts: present! }));
+  }
+}
+
+class AllProperties extends SingleSlots {
+  override apply(): void {
+    for (const key of Object.keys(this.target)) if (!this.wanted.has(key)) Reflect.deleteProperty(this.target, key);
+    super.apply();
   }
 }
 
@@ -185,7 +192,7 @@ export function carriedSlots(target: object, kind: SlotKind, means: never, owner
     });
   }
   if (kind === 'fields') return new SingleSlots(target, fieldAccess(target, means));
-  return new SingleSlots(target, {
+  return new (kind === 'all properties' ? AllProperties : SingleSlots)(target, {
     read: (key) => slots.readProperty(target, key),
     write: (key, parts) => slots.writeProperty(target, key, parts),
   });

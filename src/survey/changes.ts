@@ -26,6 +26,7 @@ function isAgentsPatch(value: unknown): boolean {
 export class Changes {
   readonly holders = new Set<Holder>();
   readonly #name: string;
+  readonly #functions: object[];
   readonly #randomness: Randomness;
   readonly #evictions = new Map<Holder, number>();
   readonly #branchesLeftOut = new Set<string>();
@@ -34,6 +35,7 @@ export class Changes {
   /** Of the package called `name`, which has these functions. */
   constructor(name: string, functions: object[]) {
     this.#name = name;
+    this.#functions = functions;
     this.#randomness = new Randomness(functions);
   }
 
@@ -72,7 +74,8 @@ export class Changes {
     for (const key of keys) {
       if (!holder.changed!.has(key) || holder.withheld?.has(key)) continue;
       const isLeftOut = this.#branchesLeftOut.has(holder.place.branch) || isAgentsPatch(holder.slots.get(key)?.[1]);
-      const isThisThreads = (): boolean => this.#randomness.isRandom(holder, key) || isPendingWork(holder, key);
+      const isThisThreads = (): boolean =>
+        this.#randomness.isRandom(holder, key) || isPendingWork(holder, key, this.#functions);
       if (isLeftOut || isThisThreads() || this.#vouchesForLeftOut(holder, key)) holder.withhold(key);
     }
     if (holder instanceof VariableHolder) holder.isCounter = isCounter(holder);

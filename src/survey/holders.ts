@@ -53,6 +53,8 @@ export abstract class Holder {
   withheld: Set<unknown> | undefined;
   /** Whether it holds, or stands beside, something random. */
   isRandom = false;
+  /** Whether a worker's is to have no slots but these. */
+  isCarriedWhole = false;
   /** Whether it holds work that waits on the calling thread. Worked out when it first changes. */
   isQueue: boolean | undefined;
 
@@ -86,6 +88,16 @@ export abstract class Holder {
     if (!changed.has(key)) changed.set(key, wasAbsent);
     else if (changed.get(key) && !this.slots.has(key)) changed.delete(key);
     if (!this.withheld?.has(key)) this.version++;
+  }
+
+  /** Returns whether that is new. */
+  carryWhole(): boolean {
+    if (this.isCarriedWhole) return false;
+    this.isCarriedWhole = true;
+    for (const key of this.slots.keys()) if (!this.changed?.has(key)) this.noteChange(key, false);
+    this.changed ??= new Map();
+    this.version++;
+    return true;
   }
 
   withhold(key: unknown): void {
@@ -141,17 +153,8 @@ export class PropertyHolder extends Holder {
 }
 
 export class EntryHolder extends Holder {
-  kind: 'entries' | 'all entries' = 'entries';
+  readonly kind = 'entries';
   #entries: unknown[] | undefined;
-
-  /** From now on a worker's collection has no entries but these. Returns whether that is new. */
-  carryWhole(): boolean {
-    if (this.kind === 'all entries') return false;
-    this.kind = 'all entries';
-    this.changed = new Map([...(this.changed ?? []), ...Array.from(this.slots.keys(), (key) => [key, false] as const)]);
-    this.version++;
-    return true;
-  }
 
   seemsSame(): boolean {
     return hasEntries(this.target, (this.#entries ??= flatEntries(this.slots)));

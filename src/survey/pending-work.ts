@@ -6,7 +6,7 @@ import { assigns, mentionOf } from '../syntax/skim.ts';
 import { writersOf, type Holder } from './holders.ts';
 
 const SCHEDULES =
-  /\b(?:setTimeout|setInterval|setImmediate|nextTick|queueMicrotask)\(|(?:[sS]chedul|[fF]lush|[dD]rain|[dD]efer)\w*\(/;
+  /\b(?:setTimeout|setInterval|setImmediate|nextTick|queueMicrotask)\(|(?:[sS]chedul|[fF]lush|[dD]rain|[dD]efer|Tick)\w*\(/;
 const WAITS = /\.(?:then|finally)\(|\bawait\b|\bnew Promise\(/;
 const QUEUE = /(?:queue|pending|waiting|waiters|batch|backlog)s?$/i;
 const QUEUE_IN_TEXT = /(?:queue|pending|waiting|waiters|batch|backlog)s?(?:\.(?:length|push|shift|splice)\b|\[)/i;
@@ -28,11 +28,18 @@ export function sourcesNear(holder: Holder, key: string): string[] {
   return sourcesOf.get(owner)!.filter((source) => source.includes(key));
 }
 
-function isQueue({ kind, target, place }: Holder): boolean {
+/** A list may be called a queue and merely wait for the package's next use. */
+function isScheduledQueue(name: string, functions: object[]): boolean {
+  if (!QUEUE.test(name)) return false;
+  const sources = functions.map(sourceOf).filter((source) => source.length <= LONGEST_WRITER && source.includes(name));
+  return sources.some((source) => SCHEDULES.test(source) || WAITS.test(source));
+}
+
+function isQueue({ kind, target, place }: Holder, functions: object[]): boolean {
   if (kind === 'variable') return false;
   const isContainer =
     Array.isArray(target) || (typeof target === 'object' && Object.getPrototypeOf(target) !== Object.prototype);
-  if (isContainer && QUEUE.test(place.name)) return true;
+  if (isContainer && isScheduledQueue(place.name, functions)) return true;
   if (!Array.isArray(target) || !place.name) return false;
   const mention = mentionOf(place.name, true);
   const sources = (place.neighbours ?? []).map(sourceOf).filter((source) => source.length <= LONGEST_WRITER);
@@ -44,11 +51,12 @@ function isQueue({ kind, target, place }: Holder): boolean {
   );
 }
 
-export function isPendingWork(holder: Holder, key: unknown): boolean {
-  if ((holder.isQueue ??= isQueue(holder))) return true;
+/** `functions` are all of the package's. */
+export function isPendingWork(holder: Holder, key: unknown, functions: object[]): boolean {
+  if ((holder.isQueue ??= isQueue(holder, functions))) return true;
   const value = holder.slots.get(key)?.at(-1);
   if (typeof key !== 'string' || holder.kind.endsWith('entries') || Array.isArray(holder.target)) return false;
-  if (isObject(value)) return Array.isArray(value) && QUEUE.test(key);
+  if (isObject(value)) return Array.isArray(value) && isScheduledQueue(key, functions);
   if (typeof value !== 'boolean' && typeof value !== 'number') return false;
 
   const isVariable = holder.kind === 'variable';

@@ -1,10 +1,11 @@
 // A setter often empties a cache that was worked out from the old setting. If the calling thread's was empty already, nothing
 // shows that; but a worker may have filled its own. So the setter's text is asked what it resets.
 import { sourceOf } from '../syntax/analyse.ts';
-import { EntryHolder, type Holder } from './holders.ts';
+import type { Holder } from './holders.ts';
 
 const RESET =
   /(?<![\w$])([\w$]+\.)?(#?[\w$]+)(?:\s*=\s*(?:null|undefined|void 0|false|!1)(?![\w$])|(\.clear\(\)|\.length\s*=\s*0\b))/g;
+const DELETION = /\bdelete\s+(?:[\w$]+\.)*([\w$]+)\[/g;
 /** A longer function is no mere setter. */
 const LONGEST_SETTER = 1500;
 
@@ -48,7 +49,9 @@ export class Resets {
   #carry({ owner, name, empties }: Reset, changed: Holder): [Holder, unknown[]][] {
     return this.#holders.flatMap((holder): [Holder, unknown[]][] => {
       const { kind, place, slots, target } = holder;
-      if (empties && place.name === name && holder instanceof EntryHolder)
+      const isDictionary = kind === 'properties' && typeof target === 'object' && !Array.isArray(target);
+      // What the setter has changed itself is a setting, to which a pool's setup may have added.
+      if (empties && place.name === name && holder !== changed && (kind === 'entries' || isDictionary))
         return holder.carryWhole() ? [[holder, []]] : [];
       const key = empties ? 'length' : name;
       const isNamed = empties
@@ -70,6 +73,8 @@ export class Resets {
         name: name!,
         empties: empties !== undefined,
       }));
+      for (const [, name] of isSetter ? source.matchAll(DELETION) : [])
+        resets.push({ owner: undefined, name: name!, empties: true });
       return resets.length > 0 ? { source, resets } : [];
     }));
   }

@@ -84,7 +84,7 @@ export class Session {
         return this.#remotes.receive(note);
       case 'missing': {
         const options = { purpose: 'error', sharesMemory: this.#channel.sharesMemory } as const;
-        return this.#channel.send({ type: 'supply', tape: packSupply(() => supplyFor(note.wanted), options) });
+        return this.#channel.send({ type: 'supply', tape: packSupply(note.wanted, supplyFor, options) });
       }
       case 'supply':
         return this.#completion.supplied(note.tape);

@@ -125,7 +125,7 @@ export class PooledWorker implements ChannelListener {
     if (note.type === 'supply') return this.#completion.supplied(note.tape);
     if (note.type === 'missing') {
       const options = { purpose: 'call', sharesMemory: this.#owner.isolation.sharesMemory } as const;
-      return this.channel.post({ type: 'supply', tape: packSupply(() => supplyFor(note.wanted), options) });
+      return this.channel.post({ type: 'supply', tape: packSupply(note.wanted, supplyFor, options) });
     }
     if (note.type === 'broken') {
       const [cause] = new Unpacking(note.tape, { restack: cleanWorkerStack }).roots;
