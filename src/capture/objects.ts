@@ -21,7 +21,14 @@ import type { Key } from './trail.ts';
 import type { TapeWriter, Writer } from './writer.ts';
 
 /** What a thread's port can carry by itself. */
-const CLONED_BY_NODE = new Set(['Blob', 'WebAssembly.Module', 'CryptoKey', 'X509Certificate', 'BlockList']);
+const CLONED_BY_NODE = new Set([
+  'Blob',
+  'TransferableBlob',
+  'WebAssembly.Module',
+  'CryptoKey',
+  'X509Certificate',
+  'BlockList',
+]);
 
 const DESCRIPTIONS: Record<string, [what: string, advice?: string] | undefined> = {
   Socket: ['a socket', 'Open it inside the block, or wrap it with remote() and await its methods.'],
@@ -198,7 +205,7 @@ function writeNative(writer: Writer, value: object, key: Key, use: Use, base: st
     writer.anchor(value);
     return writer.stores.follow(value as AsyncLocalStorage<unknown>);
   }
-  if (base === 'File' && sharesMemory) {
+  if ((base === 'File' || base === 'TransferableFile') && sharesMemory) {
     const { size, type, name, lastModified } = value as File;
     return void writer.make(value, key, 'file', [Blob.prototype.slice.call(value, 0, size, type), name, lastModified]);
   }

@@ -1,9 +1,11 @@
 // Each package is surveyed once, when a call first reaches it, and again if the application later loads more of its modules.
 import { learn } from '../base/learning.ts';
+import { siteOf } from '../closures/sites.ts';
 import { hostRequire, importSync } from '../inspect/modules.ts';
 import { takeStep } from '../inspect/steps.ts';
 import type { Script } from '../inspect/scripts.ts';
-import type { Package } from '../packages/packages.ts';
+import { post } from '../inspect/session.ts';
+import { packageOfScript, type Package } from '../packages/packages.ts';
 import type { Step } from '../pipe/tape.ts';
 import { PackageState } from './package-state.ts';
 import { Pairing } from './pairing.ts';
@@ -73,6 +75,8 @@ export function knownStateOf(owner: Package, script: Script | undefined): Packag
 
 /** Gives `undefined` for a package that cannot be surveyed. */
 export function stateOf(owner: Package, script: Script | undefined, options: SurveyOptions): PackageState | undefined {
+  // hardstop's integrations make blocks too. Its own state is each thread's own.
+  if (owner === packageOfScript(siteOf(post)!.script)) return undefined;
   if (!histories.has(owner) && script && byScript.has(script.id)) return knownStateOf(owner, script);
   const history = histories.get(owner) ?? { count: 0, scripts: new Set<number>() };
   histories.set(owner, history);
