@@ -1,4 +1,5 @@
 // A block crosses in two parts: a baseline, which workers keep, and a tape with all that is new or differs in this call.
+import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { parcelOf, walkFrom, writeRoot, type Parcel } from '../capture/pack.ts';
 import type { Walk } from '../capture/walk.ts';
@@ -48,7 +49,8 @@ function steadiest(roots: Root[]): Root[] {
 
 function makeBaseline(roots: Root[], options: PackOptions): { baseline: Baseline; changes: Change[] } | undefined {
   for (const { history } of roots) history.debt = 0;
-  const baseline = Baseline.of(roots, { ...options });
+  // It is made once for many calls, and so is no reason to warn of this one.
+  const baseline = learn(() => Baseline.of(roots, { ...options }));
   return baseline && { baseline, changes: [] };
 }
 

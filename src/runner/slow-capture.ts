@@ -50,8 +50,8 @@ export function noteCapture(place: Place, ms: number, trail: Trail | undefined):
   const { state } = place;
   if (state === 'new') place.state = 'used';
   if (state === 'warned' || !trail) return;
-  if (ms <= SLOW_MS) return void (place.starvedMs = undefined);
-  if (state === 'new' || !isToBlame(place, ms, trail)) return void (place.starvedMs = 0);
+  if (ms <= SLOW_MS || state === 'new') return void (place.starvedMs = undefined);
+  if (!isToBlame(place, ms, trail)) return void (place.starvedMs = 0);
   place.state = 'warned';
   const way = trail.describe(trail.costliest()).shown;
   process.emitWarning(
