@@ -2,7 +2,7 @@
 import { opensDirectly } from '../closures/cells.ts';
 import { siteOf, type Site } from '../closures/sites.ts';
 import { isApplicationsFunction } from '../packages/locators.ts';
-import type { SlotKind } from '../pipe/state-slots.ts';
+import { accessorsIn, type SlotKind } from '../pipe/state-slots.ts';
 import { Op } from '../pipe/tape.ts';
 import { builtinState } from '../survey/builtin-state.ts';
 import { VariableHolder, type FieldHolder, type Holder } from '../survey/holders.ts';
@@ -181,6 +181,7 @@ export class PackageStates {
       const parts = holder.slots.get(key) ?? [];
       const name = { variable: `${state.name} → ${describeSlot(holder, key)}` };
       this.#writing = { state, holder, key };
+      for (const accessor of accessorsIn(parts)) writer.variables.accessors.add(accessor);
       tape.push(Op.Step, 'slot', 2 + parts.length, holder.id);
       for (const part of [key, ...parts]) {
         const id = values.length;

@@ -107,6 +107,7 @@ export function writeSourceFunction(writer: Writer, closure: Closure, key: Key):
       writer.recorder?.watch(id, () => [Object.getPrototypeOf(home)]);
     }
     if (syntax.class) writeClass(writer, fn, id, syntax.class);
+    if (writer.recorder && writer.variables.isMassProduced(closure)) writer.recorder.overlook(id);
     writeFunctionProperties(writer, id);
   });
 }

@@ -19,6 +19,8 @@ import { copyWholePackage } from './reference-writer.ts';
 import { SharedCells, type Binding } from './shared-cells.ts';
 import type { Writer } from './writer.ts';
 
+const FEW_ACCESSORS = 16;
+
 export interface CopiedFunction {
   closure: Closure;
   id: number;
@@ -40,6 +42,10 @@ function replaceLoaderName({ name, use }: FreeName, site: Site): object | undefi
 function isSurveyed({ script }: Site): boolean {
   return knownStateOf(packageOfScript(script)!, script) !== undefined;
 }
+
+/** The copy of a constant is one too, so that assigning to it throws. To ask that of a package would take a parse of its file. */
+const assignsToConstant = ({ site, variables }: Closure, name: string): boolean =>
+  variables.has(name) && !packageOfScript(site.script) && site.isDeclaredConstant(name);
 
 /** A bundled package is copied like any code. With the caller's random bytes, each call would make the caller's next ids. */
 function noteRandomPool(writer: Writer, { closure, variable }: Binding, value: unknown): void {
@@ -68,6 +74,7 @@ export class Variables {
   readonly members = new Map<object, [type: object, ...place: unknown[]]>();
   readonly cells: SharedCells;
   readonly #functions: CopiedFunction[] = [];
+  readonly #accessorCounts = new Map<Site, number>();
   /** The cells that stand for variables of loaded packages. */
   readonly #packageCells = new Map<string, object>();
   readonly #writer: Writer;
@@ -83,6 +90,14 @@ export class Variables {
     return copied;
   }
 
+  /** Whether it is one of many getters or setters from one place, as a package makes for each member that it builds lazily. */
+  isMassProduced({ fn, site }: Closure): boolean {
+    if (!this.accessors.has(fn) || site.syntax!.kind !== 'method') return false;
+    const count = (this.#accessorCounts.get(site) ?? 0) + 1;
+    this.#accessorCounts.set(site, count);
+    return count > FEW_ACCESSORS;
+  }
+
   /** The kept ones too. */
   copiedFunctions(): object[] {
     const kept = this.#writer.options.kept?.variables.copiedFunctions() ?? [];
@@ -94,8 +109,7 @@ export class Variables {
     const writer = this.#writer;
     const { fn, site } = closure;
     const { name, use } = free;
-    // The copy of a constant is one too, so that assigning to it throws.
-    const assigned = free.assigned && !(closure.variables.has(name) && site.isDeclaredConstant(name));
+    const assigned = free.assigned && !assignsToConstant(closure, name);
     const isOwnName = name === site.syntax!.ownName?.name;
     const variable = closure.variables.get(name);
     if (!variable) {

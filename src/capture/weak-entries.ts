@@ -63,9 +63,10 @@ export class WeakEntries {
   }
 
   finish(): void {
-    const { recorder, ids, values } = this.#writer;
-    for (const collection of recorder ? this.followed : []) {
-      recorder!.watch(ids.get(collection) ?? 0, () => readWeakEntries(collection, values));
-    }
+    const { recorder, ids } = this.#writer;
+    if (!recorder) return;
+    const keys = recorder.weakKeys();
+    for (const collection of this.followed)
+      recorder.watch(ids.get(collection) ?? 0, () => readWeakEntries(collection, keys));
   }
 }

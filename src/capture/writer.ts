@@ -28,6 +28,10 @@ export interface Recorder {
   watch(id: number, read: () => readonly unknown[], rewrite?: Rewrite): void;
   /** The same for a variable of the function `id`, until that turns out to be a constant. */
   variable(id: number, variable: Variable, rewrite?: Rewrite): void;
+  /** Nothing is expected to add to the function `id`, or to use it as a key, so neither side looks. */
+  overlook(id: number): void;
+  /** The values that may be given an entry in a weak collection. */
+  weakKeys(): unknown[];
   /** There is no telling whether the value `id` changes, or that costs more than copying it. */
   giveUp(id: number): never;
 }

@@ -2,8 +2,9 @@
 // the original would act on the caller's old state, beside the new one in the result.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, constructorOf, ownValue } from '../base/objects.ts';
+import { areSame, constructorOf, findMember, isWeakCollection, ownValue } from '../base/objects.ts';
 import { fieldWatcher, readCell } from '../closures/cells.ts';
+import { kinds } from '../pipe/kinds.ts';
 import { capturedBy, rebuilt } from '../rebuild/functions.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import type { KeptCopy } from './kept-copy.ts';
@@ -14,8 +15,8 @@ const MOST_RECORDED = 10_000;
 
 export interface ObjectRecord {
   slots: Slots;
-  /** Of a date. */
-  time: number | undefined;
+  /** Of a date, a URL or the like. */
+  parts: unknown[] | undefined;
 }
 
 type Fields = NonNullable<Unpacking['privateFields']>;
@@ -34,10 +35,25 @@ function isClassOrPrototype(object: object): boolean {
 const isUnwatched = (object: object): boolean =>
   ArrayBuffer.isView(object)
     ? !types.isSharedArrayBuffer(object.buffer)
-    : types.isArrayBuffer(object) || types.isWeakMap(object) || types.isWeakSet(object);
+    : types.isArrayBuffer(object) || isWeakCollection(object);
 
 const isLong = (object: object): boolean =>
   !types.isProxy(object) && Array.isArray(object) && object.length > MOST_RECORDED;
+
+/** What can change in it, and shows in none of its properties. */
+export function changingParts(object: object): unknown[] | undefined {
+  if (types.isDate(object)) return [Date.prototype.getTime.call(object)];
+  const prototype: unknown = Object.getPrototypeOf(object);
+  if (prototype === Object.prototype || prototype === null || typeof object === 'function') return undefined;
+  const name = findMember(object, Symbol.toStringTag);
+  const kind = typeof name === 'object' ? kinds[String(name.descriptor.value)] : undefined;
+  try {
+    return (kind?.hidesState && !kind.reset && kind.parts(object as never)) || undefined;
+  } catch {
+    // It has only the class's prototype.
+    return undefined;
+  }
+}
 
 const valuesOf = (object: object): unknown[] => Reflect.ownKeys(object).map((key) => ownValue(object, key));
 
@@ -59,7 +75,7 @@ export class ClosureWatch {
       if (this.#records.size === MOST_RECORDED) break;
       const slots =
         types.isProxy(object) || isUnwatched(object) || isLong(object) ? undefined : Slots.of(object, false);
-      this.#records.set(object, slots && { slots, time: types.isDate(object) ? object.getTime() : undefined });
+      this.#records.set(object, slots && { slots, parts: changingParts(object) });
       if (!isLong(object)) for (const held of this.#heldBy(object, slots)) if (isObject(held)) queue.push(held);
     }
   }
@@ -112,7 +128,8 @@ export class ClosureWatch {
   #isAsRecorded(object: object, record: ObjectRecord | undefined): boolean {
     if (types.isProxy(object)) return true;
     if (isUnwatched(object) || (record ? record.slots.compare() !== 'none' : !Object.isFrozen(object))) return false;
-    if (types.isDate(object) && !Object.is(object.getTime(), record?.time)) return false;
+    const parts = changingParts(object);
+    if (parts && !areSame(parts, record?.parts)) return false;
     if (rebuilt.get(object)?.variables?.some(([cell, first]) => !Object.is(readCell(cell), first))) return false;
     return this.#fieldsOf(object).every(({ type, names, values }) => {
       const present = fieldWatcher(object, type, names)();

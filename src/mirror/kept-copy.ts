@@ -1,18 +1,19 @@
 // A worker's copy of a baseline. Each call changes it, by its own tape and by what its block does, and it is then put back.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, countWeakEntries, ownValue, readWeakEntries } from '../base/objects.ts';
+import { areSame, countWeakEntries, isWeakCollection, ownValue, readWeakEntries } from '../base/objects.ts';
 import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
 import { inOneMoment } from '../closures/moment.ts';
 import { readWeakKeys } from '../inspect/internals.ts';
 import { kinds } from '../pipe/kinds.ts';
+import { writeWeakSlot } from '../pipe/state-slots.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { rebuilt } from '../rebuild/functions.ts';
 import { resolveReference } from '../rebuild/references.ts';
 import { randomFill } from '../rebuild/steps.ts';
 import { LOADING_MAKERS, Unpacking, type Observer, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Cell } from '../syntax/factory.ts';
-import type { ObjectRecord } from './closure-watch.ts';
+import { changingParts, type ObjectRecord } from './closure-watch.ts';
 import { Slots } from './slots.ts';
 
 /** Returns false if it could not. */
@@ -48,16 +49,14 @@ function fieldsRestorer(target: object, type: object, names: string[], values: u
 /** With `isOwn`, it is a copy, and must lose the entries for any other keys too, such as a built-in class. */
 function weakRestorer(collection: object, keys: unknown[], isOwn: boolean): Restore {
   const recorded = readWeakEntries(collection, keys);
-  const [remove, put] = types.isWeakMap(collection)
-    ? [WeakMap.prototype.delete, WeakMap.prototype.set]
-    : [WeakSet.prototype.delete, WeakSet.prototype.add];
   return () => {
     const present = readWeakEntries(collection, keys);
     const hasOthers = isOwn && 2 * countWeakEntries(collection) > present.length;
     if (!hasOthers && areSame(present, recorded)) return true;
     const unwanted = hasOthers ? inOneMoment(() => readWeakKeys(collection)) : present.filter((_, at) => at % 2 === 0);
-    for (const key of unwanted) Reflect.apply(remove, collection, [key]);
-    for (let at = 0; at < recorded.length; at += 2) Reflect.apply(put, collection, recorded.slice(at, at + 2));
+    for (const key of unwanted) writeWeakSlot(collection, key as object, undefined);
+    for (let at = 0; at < recorded.length; at += 2)
+      writeWeakSlot(collection, recorded[at] as object, [recorded[at + 1]]);
     return true;
   };
 }
@@ -70,12 +69,13 @@ const withOwnBuffers = (tape: Tape): Tape => tape.map((entry) => (types.isArrayB
 export class KeptCopy implements Observer {
   readonly unpacking: Unpacking;
   readonly #loaded = new Set<unknown>();
+  readonly #overlooked = new Set<unknown>();
   readonly #hidingState = new Set<unknown>();
   /** Each is called once the tape has been read. */
   readonly #pending: (() => Restore)[] = [];
   readonly #restorers: Restore[];
   readonly #slots: Slots[] = [];
-  readonly #times = new Map<unknown, number>();
+  readonly #parts = new Map<unknown, unknown[] | undefined>();
   #slotsByObject: Map<object, Slots> | undefined;
   /** Packages' variables, which calls with other baselines set too. */
   readonly #packageCells: Restore[] = [];
@@ -89,7 +89,7 @@ export class KeptCopy implements Observer {
     const generators = values.filter((value) => rebuilt.has(value as object) && types.isGeneratorFunction(value));
     for (const value of [...values, ...generators.map((fn) => ownValue(fn as object, 'prototype'))]) {
       if (!isObject(value) || types.isProxy(value) || this.#loaded.has(value)) continue;
-      const slots = Slots.of(value, this.#hidingState.has(value));
+      const slots = !this.#overlooked.has(value) && Slots.of(value, this.#hidingState.has(value));
       if (slots) this.#slots.push(slots);
       if (types.isArrayBuffer(value)) this.#restorers.push(bytesRestorer(value));
       for (const cell of Object.values(rebuilt.get(value)?.runtime.variables ?? {}))
@@ -102,22 +102,25 @@ export class KeptCopy implements Observer {
     const kind = maker === 'kind' || maker === 'url' ? kinds[first as string] : undefined;
     const isOfLoadedClass = (maker === 'prototypeOf' || maker === 'member') && this.#loaded.has(first);
     if (LOADING_MAKERS.has(maker) || isOfLoadedClass || kind?.isShared) this.#loaded.add(value);
-    if (types.isDate(value)) this.#times.set(value, value.getTime());
+    if (kind) this.#parts.set(value, changingParts(value as object));
     if (kind?.hidesState ?? maker === 'promise') this.#hidingState.add(value);
-    if (maker === 'packageCell' && parts.length > 3) this.#packageCells.push(cellRestorer(value as Cell));
+    // Only the variable of a package that could not be surveyed comes with its value.
+    const bringsValue = maker === 'packageCell' && parts.length > 3;
+    if (bringsValue) this.#packageCells.push(cellRestorer(value as Cell));
     if (kind?.canChange ?? kind?.reset) this.#pending.push(() => kindRestorer(value as object, first as string));
   }
 
   stepped(step: string, [target, type, names, ...values]: unknown[]): void {
     if (step === 'privateFields')
       this.#pending.push(() => fieldsRestorer(target as object, type as object, String(names).split(','), values));
+    if (step === 'overlook') this.#overlooked.add(target);
     if (step === 'watchWeak') this.#watchWeak(typeof target === 'string' ? this.#load(target) : target);
   }
 
   /** How the object was before any call. Gives `undefined` for one that is not a copy of its, or that cannot change. */
   recordOf(object: object): ObjectRecord | undefined {
     const slots = (this.#slotsByObject ??= new Map(this.#slots.map((each) => [each.object, each]))).get(object);
-    return slots && { slots, time: this.#times.get(object) };
+    return slots && { slots, parts: this.#parts.get(object) };
   }
 
   isLoaded(value: unknown): boolean {
@@ -142,10 +145,10 @@ export class KeptCopy implements Observer {
   }
 
   #watchWeak(collection: unknown): void {
-    if (!types.isWeakMap(collection) && !types.isWeakSet(collection)) return;
+    if (!isWeakCollection(collection)) return;
     // What a package's collection holds for the package's own objects is its own business.
     const isOwn = !this.#loaded.has(collection);
-    const isOurs = (key: unknown): boolean => isOwn || !this.#loaded.has(key);
+    const isOurs = (key: unknown): boolean => isOwn || !(this.#loaded.has(key) || this.#overlooked.has(key));
     this.#pending.push(() => weakRestorer(collection, this.unpacking.values.filter(isOurs), isOwn));
   }
 

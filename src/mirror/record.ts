@@ -56,6 +56,7 @@ export class Record implements Recorder {
   readonly #walk: Writer;
   readonly #contents: Contents[] = [];
   readonly #watches: Watch[] = [];
+  readonly #overlooked = new Set<number>();
   #variables: WatchedVariable[] = [];
 
   constructor(walk: Writer) {
@@ -63,6 +64,7 @@ export class Record implements Recorder {
   }
 
   contents(id: number, fill: Rewrite): void {
+    if (this.#overlooked.has(id)) return;
     const { values, tape } = this.#walk;
     const object = values[id] as object;
     const size = types.isMap(object) || types.isSet(object) ? sizeOf(object) : 0;
@@ -78,6 +80,15 @@ export class Record implements Recorder {
 
   variable(id: number, variable: Variable, rewrite?: Rewrite): void {
     if (!variable.isConstant) this.#variables.push({ id, variable, recorded: variable.value, rewrite });
+  }
+
+  overlook(id: number): void {
+    this.#overlooked.add(id);
+    this.#walk.step('overlook', id);
+  }
+
+  weakKeys(): unknown[] {
+    return this.#walk.values.filter((value, id) => typeof value !== 'string' && !this.#overlooked.has(id));
   }
 
   giveUp(id: number): never {

@@ -38,6 +38,9 @@ const ORDINARY = new Set([
 /** Whether instances of this base hold no state that we cannot read. */
 export const isCopyable = (base: string): boolean => ORDINARY.has(base) || base in kinds;
 
+/** Spares the parse of a long class whose only `#` is in a string. */
+const MAY_DECLARE_PRIVATE = /[\s{};*/]#[\p{ID_Start}$_\\]/u;
+
 const ROOT: Lineage = { base: 'Object', isBase: false, sites: [], branded: [] };
 const lineages = new WeakMap<object, Lineage>();
 
@@ -70,7 +73,7 @@ function describe(prototype: object, parent: Lineage): Lineage {
   if (site?.isNodes) return asBase();
   if (inspectorRefusal() && (indexBuiltins(), referenceTo(type))) return asBase();
 
-  const syntax = source.startsWith('class') && source.includes('#') ? analyse(source)?.class : undefined;
+  const syntax = source.startsWith('class') && MAY_DECLARE_PRIVATE.test(source) ? analyse(source)?.class : undefined;
   return {
     base: parent.base,
     isBase: false,

@@ -1,5 +1,6 @@
 // The places where a package keeps state, as both sides read them. A slot is a key and its parts.
 import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
 import { ownKeys, readWeakEntries } from '../base/objects.ts';
 import { Attribute } from './tape.ts';
 
@@ -17,6 +18,8 @@ export type SlotKind =
 
 /** Of a property, its attributes and its value, or its attributes and both accessors. Of any other slot, its value. */
 export type Parts = readonly unknown[];
+
+export const accessorsIn = (parts: Parts): object[] => (parts.length === 3 ? parts.filter(isObject) : []);
 
 /** Among the keys of properties, this stands for the prototype. */
 export const PROTOTYPE = null;

@@ -200,17 +200,36 @@ export function carriedSlots(target: object, kind: SlotKind, means: never, owner
 
 let applied: CarriedSlots[] = [];
 let isSetAside = false;
+/** No block has run since they were last put in place. */
+let isUntouched = false;
 
 export function applyState(wanted: CarriedSlots[]): void {
   if (wanted.length === 0 && applied.length === 0) return;
-  if (!areSame(wanted, applied)) {
+  const isSame = areSame(wanted, applied);
+  if (isSame && isUntouched && !isSetAside) return;
+  if (!isSame) {
     const staying = new Set(wanted);
     for (const each of applied.toReversed()) if (!staying.has(each)) each.undo();
   }
   applied = wanted;
-  isSetAside = false;
+  isSetAside = isUntouched = false;
   for (const each of wanted) each.apply();
   release();
+}
+
+/** Undoes what a block has done to the carried slots, while nobody waits, so that the next call need not. */
+export function repairState(): void {
+  try {
+    applyState(applied);
+    isUntouched = true;
+  } catch {
+    // The next call that needs that slot will report it.
+  }
+}
+
+/** A block is about to run, and may change anything. */
+export function exposeState(): void {
+  isUntouched = false;
 }
 
 /** Locators hold for packages as they were loaded. This makes them so, until `restoreState`. */

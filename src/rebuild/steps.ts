@@ -31,8 +31,9 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   slot: ({ state }, [id, key, ...parts]: [number, unknown, ...unknown[]]) =>
     state?.get(id)?.wanted.set(key, parts.length > 0 ? parts : undefined),
   assign: (_, [cell, value]: [Cell, unknown]) => (cell.v = value),
-  // Only an observer has a use for it.
+  // Only an observer has a use for these two.
   watchWeak: () => undefined,
+  overlook: () => undefined,
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
   global: (unpacking, [name, value]: [string | symbol, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
 

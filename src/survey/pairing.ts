@@ -1,8 +1,10 @@
 // Goes through the calling thread's package beside the picture of a fresh one. What matches crosses as the way to it; each
 // slot that does not match is one that the application has changed.
 import { types } from 'node:util';
+import QuickLRU from 'quick-lru';
 import { isObject } from '../base/checks.ts';
-import { readClosure, readInner, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
+import { readClosure, readInner, readVariable, UNINITIALISED } from '../inspect/internals.ts';
+import type { ClosureSnapshot, ScopeSnapshot } from '../inspect/internals.ts';
 import { scriptById } from '../inspect/scripts.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import { locatorOf, rootReference, stepFrom, type Reference } from '../packages/references.ts';
@@ -15,6 +17,8 @@ import type { ModuleName, Picture, Pictured } from './picture.ts';
 
 const FEW_FUNCTIONS = 3;
 const MOST_NESTED_FACTORIES = 2;
+/** A function that was read to tell another apart is soon paired itself. Each read holds a copy of all its scopes. */
+const MOST_HELD_CLOSURES = 500;
 
 /** The surer a way is to still lead to the same thing, the sooner it is tried. */
 const Way = { Fixed: 0, Property: 1, Variable: 2 } as const;
@@ -41,6 +45,7 @@ export class Pairing {
   readonly weakKeys: unknown[];
   readonly #done = [0, 0, 0];
   readonly #byValue = new Map<unknown, Pair>();
+  readonly #closures = new QuickLRU<object, ClosureSnapshot | undefined>({ maxSize: MOST_HELD_CLOSURES });
   readonly #queues: Pair[][] = [[], [], []];
 
   /** `start` gives what a module exports here. */
@@ -195,10 +200,15 @@ export class Pairing {
     }
   }
 
+  #closureOf(fn: object): ClosureSnapshot | undefined {
+    if (!this.#closures.has(fn)) this.#closures.set(fn, readClosure(fn));
+    return this.#closures.get(fn);
+  }
+
   /** Returns false if the function turns out to be another from the same factory. */
   #pairScopes(pair: Pair, indices: number[]): boolean {
     if (indices.every((index) => this.scopes.has(index))) return true;
-    const closure = readClosure(pair.value as object);
+    const closure = this.#closureOf(pair.value as object);
     // The picture may lack the scope that holds a class's own name.
     const extra = (closure?.scopes.length ?? -1) - indices.length;
     if (!closure || extra < 0) return false;
@@ -245,7 +255,7 @@ export class Pairing {
     if (kind === 'builtin' || mark.startsWith('bytes')) return true;
     if (describe(value)[1] !== mark || (frozenMark !== undefined && frozenMark !== frozenMarkOf(value))) return false;
     if (!scopes || depth === MOST_NESTED_FACTORIES || scopes.every((index) => this.scopes.has(index))) return true;
-    const snapshots = readClosure(value as object)?.scopes.slice(-scopes.length) ?? [];
+    const snapshots = this.#closureOf(value as object)?.scopes.slice(-scopes.length) ?? [];
     return snapshots.length === scopes.length && this.#hasSameConstants(scopes, snapshots, depth + 1);
   }
 }

@@ -4,7 +4,7 @@ import { KeptCopy } from '../mirror/kept-copy.ts';
 import type { Ledger } from '../pipe/ledger.ts';
 import type { Request } from '../pipe/messages.ts';
 import type { Tape } from '../pipe/tape.ts';
-import { applyState, restoreState } from '../rebuild/package-states.ts';
+import { applyState, exposeState, repairState, restoreState } from '../rebuild/package-states.ts';
 import { resolveReference } from '../rebuild/references.ts';
 import { Unpacking, type Needs, type UnpackOptions } from '../rebuild/unpack.ts';
 import type { Channel } from './channel.ts';
@@ -85,6 +85,7 @@ export class Loader {
 
   install(request: Request, { program, copy, own }: Loaded): Installed {
     const { roots, ledger, globals, stores } = own;
+    exposeState();
     if (program) this.programs.set(request.program, program);
     if (this.#used) this.#used.copy = copy;
     const needed =
@@ -113,6 +114,7 @@ export class Loader {
   /** Undoes what the last call has done to its baseline's copy. Nothing of that call may still be running. */
   restore(): void {
     if (this.#used?.copy?.restore() === false) this.#used.copy = undefined;
+    if (this.#used?.copy?.unpacking.state) repairState();
     this.#used = undefined;
   }
 

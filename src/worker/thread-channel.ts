@@ -22,7 +22,7 @@ import { Session } from './session.ts';
 import { WindDown } from './wind-down.ts';
 
 /** How long the next request is watched for. After a block, the caller may be capturing its next closure. */
-const SPIN_MS = { afterProgram: 0.08, afterBlock: 0.3 };
+const SPIN_MS = { afterProgram: 0.08, afterBlock: 0.6 };
 /**
  * A blocked thread wakes fastest, but after a while it returns to its event loop: soon if any block has waited on that, and
  * so may have left sockets that need looking after.
