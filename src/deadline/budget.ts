@@ -17,7 +17,23 @@ export type BudgetSpec = ({ in: number; runsFor?: undefined } | { runsFor: numbe
   error?: ErrorClass | undefined;
 };
 
-export type BudgetDecorator = <F extends AnyFunction>(method: F, context: ClassMethodDecoratorContext) => F;
+export interface BudgetDecorator {
+  /** As a standard decorator. */
+  <F extends AnyFunction>(method: F, context: ClassMethodDecoratorContext): F;
+  /** Under TypeScript's `experimentalDecorators`. */
+  <F extends AnyFunction>(
+    target: object,
+    key: string | symbol,
+    descriptor: TypedPropertyDescriptor<F>,
+  ): TypedPropertyDescriptor<F>;
+}
+
+/** What reflect-metadata adds to `Reflect`, if the application has loaded it. */
+interface MetadataReflection {
+  getOwnMetadataKeys?(target: object): unknown[];
+  getOwnMetadata?(key: unknown, target: object): unknown;
+  defineMetadata?(key: unknown, value: unknown, target: object): void;
+}
 
 const rules = { in: checkSeconds, runsFor: checkSeconds, error: checkErrorClass };
 
@@ -36,9 +52,32 @@ function runWithin(needed: number, spec: BudgetSpec, name: string | undefined, c
   });
 }
 
+/** Decorators that ran earlier, such as Nest's `@Get()`, keep metadata under the function that this one replaces. */
+function budgetedMethod(spec: BudgetSpec, method: AnyFunction): AnyFunction {
+  const budgeted = budget(spec, method);
+  const reflection = Reflect as MetadataReflection;
+  for (const key of reflection.getOwnMetadataKeys?.(method) ?? []) {
+    reflection.defineMetadata?.(key, reflection.getOwnMetadata?.(key, method), budgeted);
+  }
+  return budgeted;
+}
+
+function decoratorFor(spec: BudgetSpec): AnyFunction {
+  return (target: AnyFunction, contextOrKey?: DecoratorContext | string | symbol, descriptor?: PropertyDescriptor) => {
+    if (typeof contextOrKey === 'object' && contextOrKey?.kind === 'method') return budgetedMethod(spec, target);
+    if (typeof descriptor?.value !== 'function') {
+      throw new TypeError('@budget is a decorator for methods; elsewhere write budget(spec, fn)');
+    }
+    // Changed in place, because what combines decorators, such as Nest's `applyDecorators`, drops their results.
+    descriptor.value = budgetedMethod(spec, descriptor.value);
+    return descriptor;
+  };
+}
+
 /**
  * `{ in }` opens a deadline for each call. `{ runsFor }` throws `OutOfTimeError` rather than start with less time left.
- * Either throws if the call ends past the deadline. Use it as a method decorator, or pass the function.
+ * Either throws if the call ends past the deadline. Pass the function, or use it as a method decorator, standard or
+ * under `experimentalDecorators`.
  */
 export function budget(spec: BudgetSpec): BudgetDecorator;
 export function budget<F extends AnyFunction>(spec: BudgetSpec, fn: F): F;
@@ -47,12 +86,7 @@ export function budget(spec: BudgetSpec, ...rest: AnyFunction[]): AnyFunction {
   if ((spec?.in === undefined) === (spec?.runsFor === undefined)) {
     throw new TypeError(complaint('spec', 'either { in: seconds } or { runsFor: seconds }', spec));
   }
-  if (rest.length === 0) {
-    return (method: AnyFunction, context?: DecoratorContext) => {
-      if (context?.kind === 'method') return budget(spec, method);
-      throw new TypeError('@budget is a standard decorator for methods; elsewhere write budget(spec, fn)');
-    };
-  }
+  if (rest.length === 0) return decoratorFor(spec);
   const fn = rest[0]!;
   checkFunction(fn, 'fn');
   const name = fn.name || undefined;
