@@ -2,7 +2,16 @@
 // imports and requires hardstop has one current deadline and one class of each error.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -103,6 +112,7 @@ async function buildEntry(name) {
     'src/index.ts': fromCore('api'),
     'src/deadline/testing.ts': fromCore('testing'),
     'src/runner/pool/borrowed.ts': fromCore('borrowed'),
+    'hardstop:version': `export const version = ${JSON.stringify(manifest.version)};`,
   });
   const stateful = inputs.find((input) =>
     /^src\/(?!integrations\/|base\/(checks|events|alarms|stacks|time)\.ts)/.test(input),
@@ -112,9 +122,19 @@ async function buildEntry(name) {
   return path;
 }
 
+/** An entry point that has only a default export is that value itself to `require`, as a tool expects of a plugin. */
+function buildDefaultOnlyWrappers(name, path) {
+  appendFileSync(join(out, `${name}.cjs`), 'module.exports = module.exports.default;\n');
+  write(`${name}.mjs`, `export { default } from './${name}.cjs';\n`);
+  const types = `import entry = require('./types/${path}.js');\ndeclare const main: typeof entry.default;\n`;
+  write(`${name}.d.cts`, `${types}export = main;\n`);
+  write(`${name}.d.mts`, `${types}export default main;\n`);
+}
+
 function buildWrappers(name, path) {
   const exported = require(resolve(out, `${name}.cjs`));
   const named = Object.keys(exported).filter((each) => each !== 'default');
+  if (named.length === 0) return buildDefaultOnlyWrappers(name, path);
   const main = 'default' in exported && named.find((each) => exported[each] === exported.default);
   // A namespace import, because bundlers and Node disagree on what the default import of this file is.
   const imports = `import * as loaded from './${name}.cjs';\nconst library = loaded.default?.__esModule ? loaded.default : loaded;\n`;

@@ -28,6 +28,7 @@ test('the exports are these, and no others', async () => {
     'enableDeadlines',
     'withVirtualClock',
   ]);
+  expect(Object.keys(await import('hardstop/eslint'))).toEqual(['default']);
 });
 
 const promising = {

@@ -1,0 +1,4 @@
+/** The build supplies this from package.json. */
+declare module 'hardstop:version' {
+  export const version: string;
+}
