@@ -16,7 +16,7 @@ const LAYERS = {
   capture: ['base', 'closures', 'deadline', 'inspect', 'packages', 'pipe', 'survey', 'syntax'],
   rebuild: ['base', 'closures', 'deadline', 'inspect', 'pipe', 'syntax'],
   mirror: ['base', 'capture', 'closures', 'inspect', 'packages', 'pipe', 'rebuild', 'survey', 'syntax'],
-  worker: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild'],
+  worker: ['base', 'capture', 'deadline', 'inspect', 'mirror', 'pipe', 'rebuild', 'syntax'],
   runner: ['base', 'capture', 'deadline', 'mirror', 'pipe', 'rebuild', 'syntax'],
   integrations: ['base'],
 };

@@ -9,6 +9,7 @@ export { checkpoint, clearDeadlines, shield, startDeadline, withDeadline } from 
 export { remote } from './pipe/remote.ts';
 export { transfer } from './pipe/transfer.ts';
 export { adaptive } from './runner/adaptive.ts';
+export { timeoutEach } from './runner/each.ts';
 export { hedged } from './runner/hedged.ts';
 export { configure } from './runner/options.ts';
 export { createPool } from './runner/pool/create-pool.ts';

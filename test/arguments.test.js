@@ -19,7 +19,7 @@ const block = () => 1;
 test('the exports are these, and no others', async () => {
   const names = `CaptureError Deadline OutOfTimeError TimeoutError WorkerError adaptive addCheckpoints budget checkpoint
     clearDeadlineAfter clearDeadlines closeOnExpiry configure createPool hedged justOptionalTimeout justTimeout logEvents
-    optionalTimeout remote shield startDeadline subscribe timeLimited timeLimitedSync timeout timeoutSync transfer tryTimeout
+    optionalTimeout remote shield startDeadline subscribe timeLimited timeLimitedSync timeout timeoutEach timeoutSync transfer tryTimeout
     unsafeTimeout withDeadline`;
   expect(Object.keys(hardstop).sort()).toEqual(names.split(/\s+/));
   expect(Object.keys(await import('hardstop/testing')).sort()).toEqual([

@@ -11,14 +11,17 @@ const tables = { language, rarities, packages, 'more-packages': morePackages };
 describe.each(Object.keys(tables))('%s', (table) => {
   test.each(Object.entries(tables[table]))('%s, as Vitest compiles it', (_name, block) => compare(block));
 
-  test.each([undefined, 'process'])('all of them in plain Node, with the strategy %s', async (strategy) => {
-    const failures = await resultOf(`
+  test.each([{}, { strategy: 'process' }, { autoCheck: true }])(
+    'all of them in plain Node, with %j',
+    async (options) => {
+      const failures = await resultOf(`
       import { compareAll } from '../../test/differential/compare.js';
       import { blocks } from '../../test/differential/${table}.js';
-      console.log(JSON.stringify(await compareAll(blocks, ${JSON.stringify({ strategy })})));
+      console.log(JSON.stringify(await compareAll(blocks, ${JSON.stringify(options)})));
     `);
-    expect(failures).toEqual({});
-  });
+      expect(failures).toEqual({});
+    },
+  );
 });
 
 test('a zod schema works in a worker in which zod has built nothing yet', async () => {

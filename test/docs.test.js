@@ -51,3 +51,11 @@ test('examples/progress.js draws its bar to the end before the result', async ()
   expect(stdout.split('\r')).toHaveLength(101);
   expect(stdout).toMatch(/#\] 100%\n216816 primes/);
 });
+
+test('examples/best-so-far.js shows ever shorter routes, and ends with the last', async () => {
+  const { stdout } = await succeed(process.execPath, ['examples/best-so-far.js']);
+  const lengths = Array.from(stdout.matchAll(/So far: (\d+)/g), ([, km]) => Number(km));
+  expect(lengths.at(-1)).toBeLessThan(lengths[0] / 2);
+  expect(lengths).toEqual(lengths.toSorted((one, other) => other - one));
+  expect(stdout).toContain(`Out of time. The best route through 200 towns is ${lengths.at(-1)} km long.`);
+});

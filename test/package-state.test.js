@@ -29,8 +29,8 @@ describe('real packages', () => {
     );
   const names = Object.keys(configured);
 
-  test('are configured in a thread', { timeout: 300_000 }, async () => {
-    expect(await tryAll('configured', { only: names })).toEqual({});
+  test('are configured in a thread, with autoCheck too', { timeout: 300_000 }, async () => {
+    expect(await tryAll('configured', { only: names, autoCheck: true })).toEqual({});
   });
 
   test('are configured in a process that has already used them', { timeout: 300_000 }, async () => {
@@ -38,7 +38,7 @@ describe('real packages', () => {
   });
 
   test.each(Object.keys(hiddenState))('%s: its objects work', async (name) => {
-    expect(await tryAll('hidden-state', { only: [name] })).toEqual({});
+    expect(await tryAll('hidden-state', { only: [name], autoCheck: true })).toEqual({});
   });
 
   test('pdf-lib: interned names keep their identity, going and coming back', async () => {

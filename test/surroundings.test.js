@@ -95,6 +95,10 @@ test('a logger follows its level, logs for a blocked caller, and refuses what it
 
 describe('a function in a result', () => {
   const makers = {
+    'a URL'() {
+      const url = new URL('http://shop.invalid/');
+      return { add: () => url.searchParams.append('item', 'tea'), count: () => url.searchParams.size };
+    },
     'an array': () => {
       const items = [];
       return { add: (item) => items.push(item), count: () => items.length };

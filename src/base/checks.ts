@@ -68,3 +68,14 @@ export function checkOptions(options: unknown, rules: Record<string, Check>, nam
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return isObject(value) && typeof (value as PromiseLike<unknown>).then === 'function';
 }
+
+const GENERATOR = 'a generator function, such as function* () { yield 1; }, or a function that calls one';
+
+/** Checks what a `timeoutEach` block has returned. */
+export function iteratorOf(result: unknown): IterableIterator<unknown> | AsyncIterableIterator<unknown> {
+  const isIterable = isObject(result) && (Symbol.iterator in result || Symbol.asyncIterator in result);
+  if (isIterable && 'next' in result) return result as never;
+  // Its rejection would otherwise end the thread.
+  if (result instanceof Promise) result.catch(() => undefined);
+  throw new TypeError(`block must be ${GENERATOR}; it returned ${show(result)}`);
+}

@@ -143,7 +143,9 @@ export class Variables {
         if (cell) (cells ??= new Set()).add(variable.name);
         else if (isAssignable) (changing ??= new Set()).add(variable.name);
       }
-      writer.tape[recipeAt] = closure.site.recipe({ variables, cells, changing, isOwnReceiver });
+      const { site } = closure;
+      const autoCheck = writer.options.autoCheck && !site.isNodes && !packageOfScript(site.script);
+      writer.tape[recipeAt] = site.recipe({ variables, cells, changing, isOwnReceiver, autoCheck });
       if (bindings.length === 0) continue;
       writer.holder = id;
       writer.step('variables', id, bindings.length);

@@ -42,6 +42,8 @@ export interface PackOptions {
   sharesMemory: boolean;
   /** This thread will be blocked while the other side works. */
   blocking?: boolean | undefined;
+  /** Whether the application's code gets a checkpoint in each loop and function. */
+  autoCheck?: boolean | undefined;
   /** The function to be run, and whether it may assign to the variables around it. */
   entry?: { fn: object; mayAssign: boolean } | undefined;
   /** The walk ends with it. */

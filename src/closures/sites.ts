@@ -99,9 +99,12 @@ export class Site {
   }
 
   recipe(plan: Omit<FactoryPlan, 'strict'>): string {
-    const { variables, cells, changing, isOwnReceiver } = plan;
+    const { variables, cells, changing, isOwnReceiver, autoCheck } = plan;
     if (isOwnReceiver) return this.#writeRecipe(plan);
-    const key = cells || changing ? [variables, [...(cells ?? [])], [...(changing ?? [])]].join(';') : variables.join();
+    const isPlain = !cells && !changing && !autoCheck;
+    const key = isPlain
+      ? variables.join()
+      : [variables, [...(cells ?? [])], [...(changing ?? [])], autoCheck].join(';');
     let recipe = this.#recipes.get(key);
     if (recipe === undefined) this.#recipes.set(key, (recipe = this.#writeRecipe(plan)));
     return recipe;

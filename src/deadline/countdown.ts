@@ -24,6 +24,14 @@ export interface CountdownOptions extends ExpiryOptions, CheckpointFilter {
 
 const NO_OPTIONS: CountdownOptions = {};
 
+/** How many countdowns are telling their listeners that they have ended. */
+let ringing = 0;
+
+/** A block that is cut off inside a listener runs no `finally`. */
+export function forgetRinging(): void {
+  ringing = 0;
+}
+
 /** The state behind a `Deadline`, in milliseconds: a limit of its own, within those of the countdowns around it. */
 export class Countdown {
   readonly parent: Countdown | undefined;
@@ -129,6 +137,22 @@ export class Countdown {
     this.moved();
   }
 
+  /** Stops its own clock. Returns the function that starts it again. */
+  pause(): () => void {
+    const [pausedAt, limitMs, ceiling] = [readClock(), this.#limitMs, this.#ceiling];
+    this.#limitMs = Infinity;
+    this.#ceiling &&= Infinity;
+    this.moved();
+    return () => {
+      if (this.#cutBy) return;
+      const pausedMs = readClock() - pausedAt;
+      this.startedAt += pausedMs;
+      this.#limitMs = limitMs;
+      this.#ceiling = ceiling && ceiling + pausedMs;
+      this.moved();
+    };
+  }
+
   /** Tells whoever watches this countdown, or one under it, that the end has moved. */
   moved(): void {
     for (const each of [this, ...(this.#followers ?? [])]) {
@@ -155,9 +179,10 @@ export class Countdown {
     return this.#accepts(name) && (this.owner === this || this.parent!.covers(name));
   }
 
-  check(name: string | undefined): void {
-    if (!this.poll()) return;
-    const late = this.#lateFor(name);
+  /** With `isAutomatic`, an expiry is thrown only once, and never into one of its own listeners. */
+  check(name: string | undefined, isAutomatic = false): void {
+    if ((isAutomatic && ringing > 0) || !this.poll()) return;
+    const late = this.#lateFor(name, isAutomatic);
     if (!late) return;
     late.#hasThrown = true;
     throw asChosenError(late.#ownError({}), late.options);
@@ -189,10 +214,12 @@ export class Countdown {
   }
 
   /** A scope's filter also hides a checkpoint from the scopes around it. */
-  #lateFor(name: string | undefined): Countdown | undefined {
-    if (!this.#accepts(name)) return undefined;
-    const outer = this.parent && this.parent.#lateFor(name);
-    const late = this.ownEnd <= readClock() && !(this.options.once && this.#hasThrown);
+  #lateFor(name: string | undefined, isAutomatic: boolean): Countdown | undefined {
+    // To a block, its call's limit and the deadline around that call are one.
+    const hasEnded = isAutomatic && this.hard && (this.#hasThrown || (this.parent && this.parent.#hasThrown));
+    if (hasEnded || !this.#accepts(name)) return undefined;
+    const outer = this.parent && this.parent.#lateFor(name, isAutomatic);
+    const late = this.ownEnd <= readClock() && !((isAutomatic || this.options.once) && this.#hasThrown);
     return late && (!outer || this.ownEnd <= outer.ownEnd) ? this : outer;
   }
 
@@ -207,7 +234,12 @@ export class Countdown {
     if (!listeners?.size || !this.expired) return;
     this.#listeners = undefined;
     this.#arm();
-    for (const listener of listeners.keys()) listener();
+    ringing++;
+    try {
+      for (const listener of listeners.keys()) listener();
+    } finally {
+      ringing--;
+    }
   }
 
   #arm(): void {

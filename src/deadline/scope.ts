@@ -8,6 +8,12 @@ type Store = Countdown | null | undefined;
 // Made on first use: before Node 24 it hooks every promise in the process.
 let storage: AsyncLocalStorage<Store> | undefined;
 let blockCountdown: (() => Countdown) | undefined;
+let onOpen: (() => void) | undefined;
+
+function openStorage(): AsyncLocalStorage<Store> {
+  onOpen?.();
+  return (storage ??= new AsyncLocalStorage());
+}
 
 export function currentCountdown(): Countdown | undefined {
   const store = storage?.getStore();
@@ -24,7 +30,7 @@ export function unfinishedCountdown(): Countdown | undefined {
 }
 
 export function runUnder<T>(countdown: Countdown | null, block: () => T): T {
-  return (storage ??= new AsyncLocalStorage()).run(countdown, block);
+  return openStorage().run(countdown, block);
 }
 
 /** A listener that ships its logs over HTTP must not be refused by the deadline that it reports on. */
@@ -34,7 +40,7 @@ export function publishOutsideDeadline(event: CallEvent): void {
 }
 
 export function enter(countdown: Countdown): void {
-  (storage ??= new AsyncLocalStorage()).enterWith(countdown);
+  openStorage().enterWith(countdown);
 }
 
 /** Returns a function that makes today's scope the current one again, for when `finally` blocks have been skipped. */
@@ -43,8 +49,12 @@ export function markScope(): () => void {
   return () => storage?.enterWith(store);
 }
 
-/** A worker runs one block at a time, so its deadline needs no async tracking. Drops the last block's scopes. */
-export function openBlockScope(countdown: (() => Countdown) | undefined): void {
+/**
+ * A worker runs one block at a time, so its deadline needs no async tracking. Drops the last block's scopes.
+ * `opened` hears of each scope that the block opens.
+ */
+export function openBlockScope(countdown: (() => Countdown) | undefined, opened?: () => void): void {
+  onOpen = opened;
   storage?.disable();
   storage = undefined;
   blockCountdown = countdown;

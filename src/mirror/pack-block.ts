@@ -27,14 +27,19 @@ const STALE_MS = 10_000;
 let calls = 0;
 
 /** The largest baseline that has no root which this call does not reach. */
-function findBaseline(roots: Root[], call: number, { sharesMemory, blocking }: PackOptions): Baseline | undefined {
+function findBaseline(
+  roots: Root[],
+  call: number,
+  { sharesMemory, blocking, autoCheck }: PackOptions,
+): Baseline | undefined {
   let best: Baseline | undefined;
   for (const { history } of roots) {
     for (const ref of history.baselines ?? []) {
       const baseline = ref.deref()?.baseline;
       if (!baseline || baseline.tape.weight <= (best?.tape.weight ?? -1)) continue;
       const { options, requires } = baseline.walk;
-      if (options.sharesMemory !== sharesMemory || (blocking && requires.remotes)) continue;
+      if (options.sharesMemory !== sharesMemory || options.autoCheck !== autoCheck) continue;
+      if (blocking && requires.remotes) continue;
       if (baseline.roots.every(({ lastCall }) => lastCall === call)) best = baseline;
     }
   }
@@ -78,8 +83,9 @@ function walkBeside(baseline: Baseline, changes: Change[], block: object, option
     writeRoot(walk, block, undefined);
     baseline.record.writeChanges(walk, changes);
   };
-  const { purpose, sharesMemory, blocking, deadline, entry } = options;
-  const walk = walkFrom(begin, { purpose, sharesMemory, blocking, deadline, entry, kept, known: kept.ledger });
+  const { purpose, sharesMemory, blocking, autoCheck, deadline, entry } = options;
+  const known = kept.ledger;
+  const walk = walkFrom(begin, { purpose, sharesMemory, blocking, autoCheck, deadline, entry, kept, known });
   if (walk.clashedWith === undefined && !kept.isOutdated(walk.copiedPackages)) return walk;
   baseline.discard(walk.clashedWith ?? 0);
   return undefined;

@@ -10,6 +10,7 @@ export interface WatchdogBoot {
   busy: Int32Array;
   /** The number of the last call whose deadline has moved, and where to. */
   moved: Float64Array;
+  controls: Int32Array;
 }
 
 export interface OutlinerBoot {

@@ -11,7 +11,40 @@ export interface Request {
   program: number;
   /** The id of the baseline that a block's tape refers to, or 0. */
   baseline: number;
+  /** Any of `Mode`. */
+  mode: number;
 }
+
+export const Mode = {
+  AutoCheck: 1,
+  /** The block is a generator, whose values are sent as they come. */
+  Each: 2,
+  /** If the call is stopped, the worker is asked to cut the block off, and to live on. */
+  MayBeCut: 4,
+} as const;
+
+/** Words that reach a worker even while its block never yields. Each call starts with them at 0. */
+export const Control = {
+  /** One of `Due`. */
+  Due: 0,
+  /** How many yielded values the reader has taken, under `COUNT_MASK`; or `NO_MORE`. */
+  Taken: 1,
+  /** In a process, the number of the call that they are for. */
+  Call: 2,
+} as const;
+
+/** `Perhaps`: the block has opened deadlines of its own, of which the caller knows nothing. */
+export const Due = { No: 0, Perhaps: 1, Yes: 2 } as const;
+
+export const COUNT_MASK = 2 ** 31 - 1;
+export const NO_MORE = -1;
+
+/** How many values a block may yield that its reader has not taken. */
+export const MOST_AHEAD = 1000;
+
+/** What is evaluated, as an interrupt, in a worker that is to cut off the call with this number. */
+export const CUT_KEY = 'hardstop.cut';
+export const cutExpression = (call: number): string => `globalThis[Symbol.for('${CUT_KEY}')]?.(${call})`;
 
 /** A tape that is sent once to each worker, and kept there: a `timeLimited` program, or a baseline. */
 export interface KeptTape {
@@ -44,8 +77,8 @@ export const Status = {
   Skipped: 4,
 } as const;
 
-/** What the call has left of its worker. */
-export const Aftermath = { Clean: 0, Leftovers: 1, Dead: 2 } as const;
+/** What the call has left of its worker. After `Stopped`, the caller either ends it or asks it to recover. */
+export const Aftermath = { Clean: 0, Leftovers: 1, Dead: 2, Stopped: 3 } as const;
 
 export interface Reply {
   type: 'reply';
@@ -94,6 +127,8 @@ export type NoteToWorker =
   | { type: 'checkpoints'; only: readonly string[] | undefined; exclude: readonly string[] | undefined }
   /** The running call's deadline has moved. */
   | { type: 'moved'; endsAt: number }
+  /** The last call has been stopped. Drop it, and say whether another can follow. */
+  | { type: 'recover' }
   /** Stop the block for good, and let the addons' jobs end. */
   | { type: 'windDown' }
   | { type: 'quit' }
@@ -106,6 +141,7 @@ export type NoteFromWorker =
   | { type: 'size'; bytes: number }
   /** What the last call left behind has ended. */
   | { type: 'drained' }
+  | { type: 'recovered'; isClean: boolean }
   /** It failed outside any call. The tape holds the cause. */
   | { type: 'broken'; tape: Tape }
   | Output
@@ -114,7 +150,8 @@ export type NoteFromWorker =
   | RemoteMessage;
 
 /** Between processes, these say what threads read from shared memory. Each message carries its sender's clock. */
-export type FrameFromChild = (NoteFromWorker | Reply | { type: 'started' } | { type: 'finished' }) & { at: number };
+export type FrameFromChild = (NoteFromWorker | Reply | Progress | { type: 'yield'; tape: Tape }) & { at: number };
+export type Progress = { type: 'clock'; ranMs: number; isPaused: boolean } | { type: 'finished' };
 export type FrameToChild = (NoteToWorker | Request) & { at: number };
 
 /** A supervisor sends these to the host and its workers alike. Workers ignore them: they end when their host does. */
@@ -123,8 +160,10 @@ export const SHUTDOWN_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 /** A child process's private file descriptors. Its default channel is left to the block. */
 export const ChildFd = { In: 3, Out: 4, Watchdog: 5 } as const;
 
-/** Lines that a child's watchdog reads: a request for the stack, or the number of a call and its new deadline. */
-export type WatchdogOrder = 'trace' | [call: number, endsAt: string];
+/** Lines that a child's watchdog reads, each about the call with that number. JSON has no infinity, so a time is a string. */
+export type WatchdogOrder = { call: number } & (
+  { type: 'trace' | 'cut' } | { type: 'moved'; endsAt: string } | { type: 'control'; index: number; value: number }
+);
 
 /** Lines that it writes. */
 export type WatchdogReport = { memory: 'low' | 'high' | 'over' } | { stack: string };

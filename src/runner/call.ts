@@ -12,6 +12,7 @@ import { blockUntil } from './channels/polling.ts';
 import { offAbort, onAbort } from './signals.ts';
 import type { Ending, Engine, Expiry, CallPlan } from './strategy.ts';
 import type { Payload } from './payload.ts';
+import type { Reader } from './reader.ts';
 
 /** How a call ended. `'timeout'` is for its own limit only. `elapsed` is in seconds. */
 export type Outcome<T> =
@@ -20,6 +21,7 @@ export type Outcome<T> =
   | { status: 'error'; error: unknown; elapsed: number };
 
 const NO_OPTIONS: TimeoutOptions = {};
+const AUTO_CHECK_GRACE = 0.1;
 
 const expiredAtOnce = (by: Expiry['by']): Ending => ({
   kind: 'expired',
@@ -35,6 +37,8 @@ export class Call implements CallPlan {
   readonly graceMs: number;
   readonly waitMs: number;
   readonly trace: boolean;
+  readonly autoCheck: boolean;
+  reader: Reader | undefined;
   readonly blocking: boolean;
   readonly name: string | undefined;
   readonly #options: TimeoutOptions;
@@ -53,7 +57,6 @@ export class Call implements CallPlan {
     this.deadline =
       this.#limit && this.#enclosing ? new Countdown(this.#limit, this.#enclosing) : (this.#limit ?? this.#enclosing);
     this.#allowedMs = Math.min(this.limitMs, this.deadline?.remainingMs ?? Infinity);
-    this.graceMs = (options.grace ?? defaults.grace ?? 0) * 1000;
     this.waitMs = (options.waitTimeout ?? Infinity) * 1000;
     this.trace = options.trace ?? defaults.trace ?? false;
     this.blocking = blocking;
@@ -61,12 +64,14 @@ export class Call implements CallPlan {
     // A blocked caller cannot run an async block itself, so that one still goes to a worker.
     const staysHere = disabled && !(blocking && types.isAsyncFunction(payload.fn));
     this.#engine = staysHere ? cooperative : engineOf(options.strategy ?? defaults.strategy);
+    this.autoCheck = (options.autoCheck ?? defaults.autoCheck ?? false) && !this.#engine.runsHere;
+    this.graceMs = (options.grace ?? defaults.grace ?? (this.autoCheck ? AUTO_CHECK_GRACE : 0)) * 1000;
   }
 
   run(): Promise<Ending> {
     return new Promise((resolve) => {
       holdProcess();
-      this.#start((ending) => {
+      this.start((ending) => {
         releaseProcess();
         resolve(ending);
       });
@@ -80,7 +85,7 @@ export class Call implements CallPlan {
       );
     }
     let ending: Ending | undefined;
-    this.#start((ended) => (ending = ended));
+    this.start((ended) => (ending = ended));
     if (!ending) blockUntil(() => ending !== undefined);
     return ending!;
   }
@@ -91,7 +96,7 @@ export class Call implements CallPlan {
     const elapsed = (this.#limit ? now() - this.#calledAt : ranMs) / 1000;
     let outcome: Outcome<T>;
     if (kind === 'value') {
-      if (value === undefined) this.payload.warnOfLostWrite();
+      if (value === undefined && !this.reader) this.payload.warnOfLostWrite();
       outcome = { status: 'ok', value: value as T, elapsed };
     } else if (kind === 'expired') {
       const isOwn = value.by !== 'deadline' || this.#ownsDeadline();
@@ -108,7 +113,8 @@ export class Call implements CallPlan {
     return outcome;
   }
 
-  #start(end: (ending: Ending) => void): void {
+  /** Keeps no process alive. */
+  start(end: (ending: Ending) => void): void {
     const { signal } = this.#options;
     if (signal?.aborted) return end({ kind: 'aborted', value: signal.reason, ranMs: 0 });
     if (this.#allowedMs === 0) return end(expiredAtOnce(this.deadline?.expired ? 'deadline' : 'limit'));

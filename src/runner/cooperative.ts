@@ -1,17 +1,39 @@
 import type { Alarm } from '../base/alarms.ts';
-import { isThenable } from '../base/checks.ts';
+import { isThenable, iteratorOf } from '../base/checks.ts';
 import { now } from '../base/time.ts';
 import { deadlineAlarms, readClock } from '../deadline/clock.ts';
 import { Countdown } from '../deadline/countdown.ts';
 import { runUnder } from '../deadline/scope.ts';
+import { MOST_AHEAD } from '../pipe/messages.ts';
+import type { Reader } from './reader.ts';
 import type { Attempt, Ending, Engine, CallPlan } from './strategy.ts';
 
+/** Passes on what a generator yields. `clocks` stand still while it waits for its reader, and the first says when to stop. */
+async function relay(generator: unknown, reader: Reader, clocks: Countdown[]): Promise<unknown> {
+  const iterator = iteratorOf(generator);
+  const [countdown] = clocks as [Countdown];
+  while (!countdown.expired) {
+    if (reader.waiting === MOST_AHEAD) {
+      const resumes = clocks.map((clock) => clock.pause());
+      let wake!: () => void;
+      await new Promise<void>((resolve) => countdown.watch((reader.onTaken = wake = resolve as () => void)));
+      countdown.unwatch(wake);
+      for (const resume of resumes) resume();
+      continue;
+    }
+    const { done, value } = await iterator.next();
+    if (done) return value;
+    reader.add(value);
+  }
+  await iterator.return?.();
+  throw countdown.timeoutError();
+}
+
 function start(
-  { payload, limitMs, deadline, graceMs, blocking, name }: CallPlan,
+  { payload, limitMs, deadline, graceMs, blocking, name, reader }: CallPlan,
   end: (ending: Ending) => void,
 ): Attempt {
   const startedAt = now();
-  const openedAt = readClock();
   const countdown = new Countdown(limitMs, deadline, { name }).harden();
   let graceAlarm: Alarm | undefined;
   let isOpen = true;
@@ -31,7 +53,7 @@ function start(
       end({
         kind: 'expired',
         value: { by, phase: 'running', allowedMs: limitMs, unwound },
-        ranMs: readClock() - openedAt,
+        ranMs: limit.elapsedMs,
       });
   };
   const atLimit = (): void => {
@@ -40,12 +62,12 @@ function start(
   };
   const settle = (kind: 'value' | 'thrown', value: unknown): void => {
     if (limit.expired) return expire(readClock() <= limit.endsAt + graceMs);
-    if (close()) end({ kind, value, ranMs: readClock() - openedAt });
+    if (close()) end({ kind, value, ranMs: limit.elapsedMs });
   };
 
   try {
     const result = runUnder(countdown, () => {
-      const value = payload.runHere();
+      const value = reader ? relay(payload.runHere(), reader, [countdown, limit]) : payload.runHere();
       return isThenable(value) ? Promise.resolve(value) : value;
     });
     countdown.result.record(result);

@@ -148,7 +148,11 @@ export function hedged(options: HedgedOptions): Strategy {
     name: 'hedged',
     canBlock: inner.canBlock,
     runsHere: inner.runsHere,
-    start: (plan, end) => new Race(inner, plan, after * 1000, max, end),
+    start(plan, end) {
+      if (plan.reader)
+        throw new TypeError('timeoutEach cannot be hedged, since each attempt would yield its own values; pass a pool');
+      return new Race(inner, plan, after * 1000, max, end);
+    },
   };
   return madeBy(hedged, [options], asStrategy(engine, {}));
 }

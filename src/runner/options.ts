@@ -7,10 +7,15 @@ import { ENGINE, type Engine, type StrategyChoice } from './strategy.ts';
 export interface Defaults {
   /** Where the block runs. Default: `'thread'`. */
   strategy?: StrategyChoice | undefined;
-  /** Seconds between the limit, when checkpoints throw and the deadline's signal aborts, and the kill. Default: 0. */
+  /** Seconds between the limit, when checkpoints throw and the deadline's signal aborts, and the kill. Default: 0, or 0.1 with `autoCheck`. */
   grace?: number | undefined;
   /** Whether `error.blockStack` says where the block was at expiry. Default: false. */
   trace?: boolean | undefined;
+  /**
+   * Whether the application's own loops and functions throw the `TimeoutError` at the limit, once, so that `finally` runs and
+   * the worker is kept. It has no effect on a block that runs on the calling thread. Default: false.
+   */
+  autoCheck?: boolean | undefined;
 }
 
 export interface TimeoutOptions extends Defaults, ExpiryOptions {
@@ -32,7 +37,7 @@ const checkSignal = rule(
   (value) => isObject(value) && 'aborted' in value && typeof (value as AbortSignal).addEventListener === 'function',
 );
 
-const defaultRules = { strategy: checkStrategy, grace: checkSeconds, trace: checkBoolean };
+const defaultRules = { strategy: checkStrategy, grace: checkSeconds, trace: checkBoolean, autoCheck: checkBoolean };
 
 /** @internal */
 export const timeoutRules = { ...defaultRules, ...expiryRules, signal: checkSignal, waitTimeout: checkSeconds };

@@ -53,13 +53,15 @@ export interface Snapshot {
 const environmentFor = (parcel: Parcel): Environment | undefined =>
   parcel.usesEnvironment ? readEnvironment() : undefined;
 
+const formOf = (sharesMemory: boolean, autoCheck = false): number => (sharesMemory ? 0 : 1) + (autoCheck ? 2 : 0);
+
 /** A function that is captured once, and sent once to each worker. */
 export class Program {
   readonly fn: AnyFunction;
   readonly place: Place;
   #usesThis: boolean | undefined;
-  #forThreads: PackedProgram | undefined;
-  #forProcesses: PackedProgram | undefined;
+  /** By `formOf`. */
+  readonly #forms: (PackedProgram | undefined)[] = [];
 
   constructor(fn: AnyFunction) {
     this.fn = fn;
@@ -75,14 +77,12 @@ export class Program {
     return this.#usesThis;
   }
 
-  packed(sharesMemory: boolean): PackedProgram | undefined {
-    return sharesMemory ? this.#forThreads : this.#forProcesses;
+  packed(sharesMemory: boolean, autoCheck: boolean | undefined): PackedProgram | undefined {
+    return this.#forms[formOf(sharesMemory, autoCheck)];
   }
 
   pack(options: PackOptions): PackedProgram {
-    return options.sharesMemory
-      ? (this.#forThreads ??= this.#pack(options))
-      : (this.#forProcesses ??= this.#pack(options));
+    return (this.#forms[formOf(options.sharesMemory, options.autoCheck)] ??= this.#pack(options));
   }
 
   #pack(options: PackOptions): PackedProgram {
@@ -113,14 +113,18 @@ export class Payload {
     return Reflect.apply(this.fn, this.#receiverAndArguments[0], this.#receiverAndArguments.slice(1));
   }
 
-  snapshot(sharesMemory: boolean, { blocking, deadline }: Pick<PackOptions, 'blocking' | 'deadline'>): Snapshot {
+  snapshot(
+    sharesMemory: boolean,
+    { blocking, deadline, autoCheck }: Pick<PackOptions, 'blocking' | 'deadline' | 'autoCheck'>,
+  ): Snapshot {
     return (this.#snapshot ??=
-      this.#ofPrimitives(sharesMemory) ?? this.#timeCapture({ purpose: 'call', sharesMemory, blocking, deadline }));
+      this.#ofPrimitives(sharesMemory, autoCheck) ??
+      this.#timeCapture({ purpose: 'call', sharesMemory, blocking, deadline, autoCheck }));
   }
 
   /** The hot path, which takes less time than a look at the clock. */
-  #ofPrimitives(sharesMemory: boolean): Snapshot | undefined {
-    const program = this.program?.packed(sharesMemory);
+  #ofPrimitives(sharesMemory: boolean, autoCheck: boolean | undefined): Snapshot | undefined {
+    const program = this.program?.packed(sharesMemory, autoCheck);
     if (program?.parcel.storages) return undefined;
     const parcel = program && packPrimitives(this.#receiverAndArguments, program.parcel.ledger);
     return parcel && { parcel, program, baseline: undefined, environment: program.environment };

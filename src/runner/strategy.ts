@@ -1,6 +1,7 @@
 import type { Phase } from '../base/errors.ts';
 import type { Countdown } from '../deadline/countdown.ts';
 import type { Payload } from './payload.ts';
+import type { Reader } from './reader.ts';
 
 declare const brand: unique symbol;
 
@@ -22,6 +23,9 @@ export interface CallPlan {
   readonly graceMs: number;
   readonly waitMs: number;
   readonly trace: boolean;
+  readonly autoCheck: boolean;
+  /** Set if the block is a generator. */
+  readonly reader: Reader | undefined;
   /** The caller is blocked, so its event loop does not turn. */
   readonly blocking: boolean;
   readonly name: string | undefined;

@@ -2,6 +2,7 @@ import { runInNewContext } from 'node:vm';
 import type { AnyNode, Identifier, MethodDefinition, Program } from 'acorn';
 import type { Reference } from 'eslint-scope';
 import QuickLRU from 'quick-lru';
+import { removeChecks } from './checks.ts';
 import { foreignPrivateNames, stripClass, type ClassSyntax } from './classes.ts';
 import { replace, RUNTIME, type Edit } from './edits.ts';
 import { isFunctionNode, parse, scopesOf, walk } from './parse.ts';
@@ -76,7 +77,14 @@ const toString = Object.hasOwn(Function.prototype.toString, 'prototype')
   ? (runInNewContext('Function.prototype.toString') as () => string)
   : Function.prototype.toString;
 
-export const sourceOf = (fn: object): string => toString.call(fn);
+let mayHaveChecks = false;
+
+/** From now on, this thread may have functions that `autoCheck` has added to. */
+export function expectChecks(): void {
+  mayHaveChecks = true;
+}
+
+export const sourceOf = (fn: object): string => (mayHaveChecks ? removeChecks(toString.call(fn)) : toString.call(fn));
 
 export const isNativeSource = (source: string): boolean =>
   source.endsWith('[native code] }') && /^function [^{]*\{ \[native code\] \}$/.test(source);

@@ -1,4 +1,5 @@
 import type { Syntax } from './analyse.ts';
+import { addChecks } from './checks.ts';
 import { applyEdits, replace, RUNTIME, type Edit } from './edits.ts';
 
 export interface FactoryPlan {
@@ -11,6 +12,8 @@ export interface FactoryPlan {
   /** An arrow is its own `this` if a base class has returned it to the constructor that made it. */
   isOwnReceiver?: boolean | undefined;
   strict: boolean;
+  /** Whether each of its loops and functions begins with a checkpoint. */
+  autoCheck?: boolean | undefined;
 }
 
 export interface Factory {
@@ -30,7 +33,7 @@ export const cellExpression = (name: string): string => `({get v(){return ${name
 /** Code that makes a copy of a function, with each variable that it captured as a real variable around it. */
 export function writeFactory(
   syntax: Syntax,
-  { variables, cells, changing, isOwnReceiver, strict }: FactoryPlan,
+  { variables, cells, changing, isOwnReceiver, strict, autoCheck }: FactoryPlan,
 ): Factory {
   let runtime = '$hs';
   while (syntax.source.includes(runtime)) runtime += '$';
@@ -58,6 +61,7 @@ export function writeFactory(
     ? [' new class extends function(f){return f}{constructor(){super(', ')}}']
     : ['', ''];
   const head = `(function*(${runtime}){${strict ? '"use strict";' : ''}const ${runtime}_=yield{make(){return${before}`;
-  const code = `${head}${applyEdits(syntax.text, edits, runtime)}${after}}};${declarations.join('')}})`;
+  const expression = applyEdits(syntax.text, edits, runtime);
+  const code = `${head}${autoCheck ? addChecks(expression) : expression}${after}}};${declarations.join('')}})`;
   return { code, lead: head.length + syntax.start };
 }

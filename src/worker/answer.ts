@@ -1,6 +1,7 @@
 import { isObject, show } from '../base/checks.ts';
 import { asCaptureError, WorkerError } from '../base/errors.ts';
 import { pack, type Parcel } from '../capture/pack.ts';
+import type { Key } from '../capture/trail.ts';
 import { Status } from '../pipe/messages.ts';
 import type { Installed } from './loader.ts';
 
@@ -11,23 +12,27 @@ export interface Answer {
 
 const RESULT = { variable: 'result' };
 const ERROR = { variable: 'error' };
-const nameResult = (): typeof RESULT => RESULT;
+
+type Origin = Pick<Installed, 'ledger' | 'closures'> | undefined;
+
+export function packValue(value: unknown, key: Key, origin: Origin, sharesMemory: boolean, isError = false): Parcel {
+  const hasChanged = isObject(value) ? origin?.closures.judge() : undefined;
+  const purpose = isError ? 'error' : 'result';
+  return pack([value], () => key, { purpose, known: origin?.ledger, hasChanged, sharesMemory });
+}
 
 /** A result that cannot be copied turns the answer into a failure. */
 export function packAnswer(
   { status, value }: Answer,
-  installed: Pick<Installed, 'ledger' | 'closures'> | undefined,
+  origin: Origin,
   sharesMemory: boolean,
 ): { status: number; parcel: Parcel } {
   try {
-    const known = installed?.ledger;
-    const hasChanged = isObject(value) ? installed?.closures.judge() : undefined;
-    if (status === Status.Value)
-      return { status, parcel: pack([value], nameResult, { purpose: 'result', known, hasChanged, sharesMemory }) };
-    return { status, parcel: pack([value], () => ERROR, { purpose: 'error', known, hasChanged, sharesMemory }) };
+    const isError = status !== Status.Value;
+    return { status, parcel: packValue(value, isError ? ERROR : RESULT, origin, sharesMemory, isError) };
   } catch (error) {
     const failure = asCaptureError(error, "the block's answer cannot be copied", 'result');
-    return { status: Status.Failed, parcel: pack([failure], () => ERROR, { purpose: 'error', sharesMemory }) };
+    return { status: Status.Failed, parcel: packValue(failure, ERROR, undefined, sharesMemory, true) };
   }
 }
 

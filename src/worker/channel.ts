@@ -9,11 +9,17 @@ export interface Channel {
   readonly clockShift: number;
   /** The running call's deadline, on this side's clock. The caller may move it at any time. */
   readonly endsAt: number;
+  /** See `Control`. */
+  readonly controls: Int32Array;
   /** Whether the channel keeps the event loop alive. Returns false if the loop has others' work on it anyway. */
   holdLoop(holds: boolean): boolean;
   send(note: NoteFromWorker, movable?: ArrayBuffer[]): void;
   /** The block starts. Returns false if the caller has stopped the call first. */
   start(at: number): boolean;
+  /** The block's clock stands still, or runs on, at `ranMs`. */
+  setClock(ranMs: number, isPaused: boolean): void;
+  /** Sends the value with this number, counted from 0. */
+  yield(count: number, tape: Tape, movable: ArrayBuffer[]): void;
   /** The block has ended. Returns false if the caller has stopped the call first. */
   finish(): boolean;
   reply(reply: Reply, movable: ArrayBuffer[]): void;

@@ -10,6 +10,7 @@ interface Timer {
 
 const later = setTimeout;
 const turn = setImmediate;
+const { nextTick } = process;
 const loaded = (process as unknown as { moduleLoadList: string[] }).moduleLoadList;
 
 let own: string[] = [];
@@ -87,4 +88,12 @@ export function findHiddenWork(channel: Channel, done: (found: boolean) => void)
   const empty = (): void => end(false);
   const timer = later(() => end(true), 1).unref();
   process.on('beforeExit', empty);
+}
+
+/** Tells whether a block that has been stopped has left nothing behind. A handle that is closing gets its turn first. */
+export function awaitQuiet(channel: Channel, done: (isQuiet: boolean) => void, mayWait = true): void {
+  const leftovers = findLeftovers();
+  if (leftovers === 'none') findHiddenWork(channel, (found) => done(!found));
+  else if (leftovers === 'io' && mayWait) turn(() => turn(() => nextTick(awaitQuiet, channel, done, false)));
+  else done(false);
 }

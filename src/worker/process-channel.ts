@@ -8,12 +8,14 @@ import { THREAD_BOOT, type Boot } from '../pipe/boot.ts';
 import { readFrames, toFrame } from '../pipe/frames.ts';
 import {
   ChildFd,
+  Control,
   SHUTDOWN_SIGNALS,
   type FrameFromChild,
   type FrameToChild,
   type NoteFromWorker,
   type Reply,
 } from '../pipe/messages.ts';
+import type { Tape } from '../pipe/tape.ts';
 import type { Channel } from './channel.ts';
 import { Session } from './session.ts';
 import { killOwnGroup } from './watchdog.ts';
@@ -45,6 +47,7 @@ export class ProcessChannel implements Channel {
   readonly sharesMemory = false;
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
+  readonly controls = new Int32Array(new SharedArrayBuffer(12));
   readonly #busy = new Int32Array(new SharedArrayBuffer(4));
   readonly #moved = new Float64Array(new SharedArrayBuffer(16));
   readonly #tidyMemory: (() => void) | undefined;
@@ -58,7 +61,7 @@ export class ProcessChannel implements Channel {
     const session = new Session(this);
     // A time that the block has captured must mean the same here.
     performance.now = () => now() - this.clockShift;
-    const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy, moved: this.#moved };
+    const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy, moved: this.#moved, controls: this.controls };
     // Without this process's preloads, which are for blocks.
     const options = { eval: true, workerData: { source: workerSource, boot }, execArgv: [], env: {} };
     const watchdog = new Worker(THREAD_BOOT, options);
@@ -71,7 +74,7 @@ export class ProcessChannel implements Channel {
       const receive = readFrames<FrameToChild>((frame) => {
         this.clockShift = Math.min(this.clockShift, now() - frame.at);
         if (frame.type === 'request' || frame.type === 'setup') this.#setBusy(1);
-        if (frame.type === 'request') this.#calls++;
+        if (frame.type === 'request') this.controls.fill(0)[Control.Call] = ++this.#calls;
         if (frame.type === 'request' || frame.type === 'moved') this.#endsAt = frame.endsAt;
         if (frame.type !== 'request') session.note(frame);
         else if (session.state === 'idle') session.run(frame);
@@ -91,13 +94,21 @@ export class ProcessChannel implements Channel {
   }
 
   send(note: NoteFromWorker): void {
-    if (note.type === 'ready' || note.type === 'drained') this.#setBusy(0);
+    if (note.type === 'ready' || note.type === 'drained' || note.type === 'recovered') this.#setBusy(0);
     this.#write({ ...note, at: now() });
   }
 
   start(at: number): boolean {
-    this.#write({ type: 'started', at });
+    this.#write({ type: 'clock', ranMs: 0, isPaused: false, at });
     return true;
+  }
+
+  setClock(ranMs: number, isPaused: boolean): void {
+    this.#write({ type: 'clock', ranMs, isPaused, at: now() });
+  }
+
+  yield(_count: number, tape: Tape): void {
+    this.#write({ type: 'yield', tape, at: now() });
   }
 
   finish(): boolean {

@@ -1,18 +1,21 @@
 import { isThenable } from '../base/checks.ts';
 import { now } from '../base/time.ts';
 import { deadlineAlarms } from '../deadline/clock.ts';
-import { Countdown, type CheckpointFilter } from '../deadline/countdown.ts';
+import { Countdown, forgetRinging, type CheckpointFilter } from '../deadline/countdown.ts';
 import { openBlockScope } from '../deadline/scope.ts';
 import type { Ledger } from '../pipe/ledger.ts';
-import { Aftermath, Plain, Status, type Request } from '../pipe/messages.ts';
+import { Aftermath, Mode, Plain, Status, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
+import { noteOwnDeadline, switchChecks } from './auto-check.ts';
+import { runCuttably } from './cut.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import { announceSize, type Channel } from './channel.ts';
 import type { Installed } from './loader.ts';
 import { restoreEnvironment } from './surroundings.ts';
 import { runTicks } from './ticks.ts';
+import { Yields } from './yields.ts';
 
 /** With less time left than this, a call does not wait to see whether its handles close. */
 const SECOND_LOOK_MS = 5;
@@ -66,6 +69,10 @@ export class RunningCall {
     return this.#installed?.ledger;
   }
 
+  get isLate(): boolean {
+    return now() >= this.#dueAt;
+  }
+
   get #dueAt(): number {
     return Math.min(this.#startedAt + this.#request.limitMs, this.#channel.endsAt);
   }
@@ -86,14 +93,12 @@ export class RunningCall {
       return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Dead);
 
     this.state = 'running';
-    openBlockScope(() => (this.#countdown ??= this.#makeCountdown()));
-    try {
-      const value = installed.block();
-      if (isThenable(value)) this.#await(value);
-      else this.#answer = { status: Status.Value, value };
-    } catch (value) {
-      this.#answer = { status: Status.Thrown, value };
-    }
+    const { mode } = this.#request;
+    const autoCheck = (mode & Mode.AutoCheck) !== 0;
+    switchChecks(autoCheck);
+    openBlockScope(() => (this.#countdown ??= this.#makeCountdown()), autoCheck ? noteOwnDeadline : undefined);
+    if (mode & Mode.MayBeCut) runCuttably(() => this.#run(installed));
+    else this.#run(installed);
     // What a block has queued as microtasks is its own work, and is charged to it. An error from a tick must reach Node
     // uncaught: only then does Node repair its stack of async ids.
     runTicks();
@@ -103,11 +108,11 @@ export class RunningCall {
 
   reply(answer: Answer, aftermath: number): void {
     if (this.state === 'ended') return;
-    this.state = 'ended';
-    openBlockScope(undefined);
-    deadlineAlarms.clear();
-    // The caller has stopped the call, and is about to end this worker.
-    if (!(this.#hasFinished || this.#channel.finish())) return this.#ended(Aftermath.Dead);
+    this.#close();
+    if (!(this.#hasFinished || this.#channel.finish())) {
+      this.#tidy();
+      return this.#ended(aftermath === Aftermath.Dead ? aftermath : Aftermath.Stopped);
+    }
 
     const ranMs = this.#startedAt && (this.#finishedAt || now()) - this.#startedAt;
     const { status, parcel } = packAnswer(answer, this.#installed, this.#channel.sharesMemory);
@@ -115,9 +120,50 @@ export class RunningCall {
     this.#channel.reply({ type: 'reply', tape: parcel.tape, status, aftermath, ranMs }, parcel.movable);
 
     if (ranMs > LONG_BLOCK_MS) renewFactories();
+    this.#tidy();
+    this.#ended(aftermath);
+  }
+
+  /** The caller has stopped it, and its block has been cut off or is waiting. */
+  abandon(): void {
+    this.#close();
+    this.#tidy();
+    forgetRinging();
+    this.#ended(Aftermath.Stopped);
+  }
+
+  #close(): void {
+    this.state = 'ended';
+    openBlockScope(undefined);
+    deadlineAlarms.clear();
+  }
+
+  #tidy(): void {
     this.#installed?.removeGlobals?.();
     if (this.#request.program === Plain.BlockUsingEnvironment) restoreEnvironment();
-    this.#ended(aftermath);
+  }
+
+  #run(installed: Installed): void {
+    try {
+      const isGenerator = this.#request.mode & Mode.Each;
+      const value = isGenerator ? new Yields(installed, this.#channel, () => this.#pause()).run() : installed.block();
+      if (isThenable(value)) this.#await(value);
+      else this.#answer = { status: Status.Value, value };
+    } catch (value) {
+      this.#answer = { status: Status.Thrown, value };
+    }
+  }
+
+  /** Stops the block's own clock. Returns the function that starts it again. */
+  #pause(): () => void {
+    const ranMs = now() - this.#startedAt;
+    const resume = this.#countdown?.pause();
+    this.#channel.setClock(ranMs, true);
+    return () => {
+      this.#startedAt = now() - ranMs;
+      resume?.();
+      this.#channel.setClock(ranMs, false);
+    };
   }
 
   /** Made only for a block that asks for its deadline. */

@@ -3,7 +3,7 @@ import { asCaptureError } from '../base/errors.ts';
 import { packSupply } from '../capture/pack.ts';
 import { setDisabled } from '../deadline/clock.ts';
 import type { CheckpointFilter } from '../deadline/countdown.ts';
-import { Aftermath, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
+import { Aftermath, CUT_KEY, Mode, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
@@ -11,9 +11,11 @@ import { renewFactories } from '../rebuild/functions.ts';
 import { applyState } from '../rebuild/package-states.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
+import { installChecks, isAutomatic } from './auto-check.ts';
+import { cutter } from './cut.ts';
 import { RunningCall } from './running-call.ts';
 import { refuseInput } from './input.ts';
-import { findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
+import { awaitQuiet, findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
 import type { Channel } from './channel.ts';
 import { Loader } from './loader.ts';
 import { Remotes } from './remotes.ts';
@@ -27,9 +29,16 @@ import {
 
 const DRAIN_CHECK_MS = 5;
 
+const STATE_AFTER: Record<number, Session['state']> = {
+  [Aftermath.Clean]: 'idle',
+  [Aftermath.Leftovers]: 'draining',
+  [Aftermath.Dead]: 'dead',
+  [Aftermath.Stopped]: 'stopped',
+};
+
 /** A worker's life: set-up, then one call at a time. */
 export class Session {
-  state: 'starting' | 'idle' | 'running' | 'draining' | 'dead' = 'starting';
+  state: 'starting' | 'idle' | 'running' | 'draining' | 'stopped' | 'dead' = 'starting';
   /** Whether any block, or a setup, has had to wait for the event loop. */
   hasAwaited = false;
   readonly #channel: Channel;
@@ -39,6 +48,9 @@ export class Session {
   readonly #undo: (() => unknown)[];
   #call: RunningCall | undefined;
   #nextFilter: CheckpointFilter | undefined;
+  #calls = 0;
+  /** As it was before the call. Packages change it for a moment, and put it back in a `finally`. */
+  #stackTraceLimit = Error.stackTraceLimit;
 
   constructor(channel: Channel) {
     this.#channel = channel;
@@ -48,11 +60,14 @@ export class Session {
     // Whether limits are off is for the caller to say, whatever the environment holds.
     setDisabled(false);
     const guards = {
-      uncaughtException: (error: unknown) => this.#die(crashError('an uncaught error', error)),
-      unhandledRejection: (error: unknown) => this.#die(crashError('an unhandled rejection', error)),
+      uncaughtException: (error: unknown) => this.#crash('an uncaught error', error),
+      unhandledRejection: (error: unknown) => this.#crash('an unhandled rejection', error),
       exit: (code: number) => this.#die(exitError(code)),
     };
     this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
+    const interrupted = cutter((call) => call === this.#calls && this.#call !== undefined);
+    Object.defineProperty(globalThis, Symbol.for(CUT_KEY), { value: interrupted, configurable: true });
+    this.#undo.push(() => Reflect.deleteProperty(globalThis, Symbol.for(CUT_KEY)));
     for (const [event, guard] of Object.entries(guards)) {
       process.on(event, guard as () => void);
       this.#undo.push(() => process.off(event, guard));
@@ -88,6 +103,8 @@ export class Session {
       }
       case 'supply':
         return this.#completion.supplied(note.tape);
+      case 'recover':
+        return this.#recover();
       case 'quit':
         this.state = 'dead';
         return this.#channel.close();
@@ -104,6 +121,9 @@ export class Session {
     const call = (this.#call = new RunningCall(request, this.#nextFilter, this.#channel, this.#ended));
     this.state = 'running';
     this.#nextFilter = undefined;
+    this.#calls++;
+    this.#stackTraceLimit = Error.stackTraceLimit;
+    if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);
     this.#completion.receive(
       (needs) => this.#loader.load(request, needs),
       (loaded) => {
@@ -120,10 +140,28 @@ export class Session {
   readonly #ended = (aftermath: number): void => {
     this.#call = undefined;
     this.#remotes.endCall();
-    this.state = aftermath === Aftermath.Clean ? 'idle' : aftermath === Aftermath.Dead ? 'dead' : 'draining';
+    this.state = STATE_AFTER[aftermath]!;
     if (this.state === 'idle') this.#loader.restore();
     else if (this.state === 'draining') this.#watchLeftovers();
   };
+
+  /** The block is not running, or this would not be. A process may even have finished the call, not knowing that it was stopped. */
+  #recover(): void {
+    const report = (isClean: boolean): void => {
+      this.#channel.send({ type: 'recovered', isClean });
+      if (isClean) this.#channel.resume();
+    };
+    this.#call?.abandon();
+    if (this.state === 'dead') return report(false);
+    this.state = 'stopped';
+    awaitQuiet(this.#channel, (isQuiet) => {
+      if (!isQuiet || this.state !== 'stopped') return report(false);
+      Reflect.set(Error, 'stackTraceLimit', this.#stackTraceLimit);
+      this.#loader.restore();
+      this.state = 'idle';
+      report(true);
+    });
+  }
 
   #watchLeftovers(): void {
     chores.after(DRAIN_CHECK_MS, () => {
@@ -162,6 +200,13 @@ export class Session {
     this.state = 'idle';
     const heapLimit = reportsHeap ? process.getBuiltinModule('node:v8').getHeapStatistics().heap_size_limit : undefined;
     this.#channel.send({ type: 'ready', heapLimit });
+  }
+
+  #crash(what: string, error: unknown): void {
+    // `autoCheck` may throw in a timer's callback, where nothing can catch it.
+    if (isAutomatic(error) && this.#call?.isLate)
+      this.#call.reply({ status: Status.Late, value: undefined }, Aftermath.Dead);
+    else this.#die(crashError(what, error));
   }
 
   #die(error: unknown): void {

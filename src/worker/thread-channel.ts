@@ -8,11 +8,13 @@ import {
   notify,
   State,
   Word,
+  type NoteToThread,
   type TapeNote,
   type ThreadPlug,
 } from '../pipe/mailbox.ts';
-import type { NoteFromWorker, NoteToWorker, Reply } from '../pipe/messages.ts';
+import type { NoteFromWorker, Reply } from '../pipe/messages.ts';
 import { nesting } from '../pipe/kill-guard.ts';
+import { Ring } from '../pipe/ring.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { guardAddons, guardLoads, OuterThreads } from './hazards.ts';
@@ -34,6 +36,7 @@ const { nextTick } = process;
 export class ThreadChannel implements Channel {
   readonly sharesMemory = true;
   readonly clockShift = 0;
+  readonly controls: Int32Array;
   readonly #plug: ThreadPlug;
   readonly #mailbox: Mailbox;
   readonly #words: Int32Array;
@@ -42,6 +45,7 @@ export class ThreadChannel implements Channel {
   readonly #windDown: WindDown;
   readonly #unguard: (() => void)[];
   readonly #closed: (() => void) | undefined;
+  #ring: Ring | undefined;
   #spinMs = 0;
   #notesRead = 0;
   #portTape: Tape | undefined;
@@ -52,6 +56,7 @@ export class ThreadChannel implements Channel {
     this.#plug = plug;
     this.#mailbox = new Mailbox(plug.memory);
     this.#words = this.#mailbox.words;
+    this.controls = this.#mailbox.controls;
     this.#closed = closed;
     this.#session = new Session(this);
     const outer = new OuterThreads(plug.outer);
@@ -85,12 +90,22 @@ export class ThreadChannel implements Channel {
     Atomics.add(words, Word.Unread, weight);
     this.#plug.port.postMessage(note, movable);
     Atomics.add(words, Word.NotesToCaller, 1);
-    if (note.type !== 'tape') notify(this.#plug.callerWake, 0);
+    if (note.type !== 'tape' && note.type !== 'yield') notify(this.#plug.callerWake, 0);
   }
 
   start(at: number): boolean {
     this.#mailbox.fields[Field.StartedAt] = at;
     return this.#move(State.Loading, State.Running);
+  }
+
+  setClock(ranMs: number, isPaused: boolean): void {
+    this.#mailbox.fields[Field.StartedAt] = isPaused ? -ranMs : now() - ranMs;
+  }
+
+  yield(count: number, tape: Tape, movable: ArrayBuffer[]): void {
+    if (!this.#ring!.at(count).write(tape)) this.send({ type: 'yield', tape }, movable);
+    this.#ring!.written = count + 1;
+    notify(this.#plug.callerWake, 0);
   }
 
   finish(): boolean {
@@ -152,8 +167,9 @@ export class ThreadChannel implements Channel {
       this.#notesRead !== Atomics.load(this.#words, Word.NotesToWorker);
       this.#notesRead = (this.#notesRead + 1) | 0
     ) {
-      const note = receiveMessageOnPort(this.#plug.port)?.message as NoteToWorker | TapeNote | undefined;
+      const note = receiveMessageOnPort(this.#plug.port)?.message as NoteToThread | undefined;
       if (note?.type === 'tape') this.#portTape = note.tape;
+      else if (note?.type === 'ring') this.#ring = new Ring(note.memory);
       else if (note?.type === 'windDown') this.#windDown.begin();
       else if (note) this.#session.note(note);
     }
@@ -169,6 +185,7 @@ export class ThreadChannel implements Channel {
       endsAt: this.endsAt,
       program: fields[Field.Third]!,
       baseline: fields[Field.Second]!,
+      mode: this.#words[Word.Mode]!,
     });
   }
 

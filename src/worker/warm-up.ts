@@ -12,9 +12,12 @@ const mute: Channel = {
   sharesMemory: true,
   clockShift: 0,
   endsAt: Infinity,
+  controls: new Int32Array(0),
   holdLoop: () => false,
   send() {},
   start: () => true,
+  setClock() {},
+  yield() {},
   finish: () => true,
   reply() {},
   resume() {},
@@ -32,6 +35,7 @@ export function warmUp(): void {
     endsAt: Infinity,
     program: 1,
     baseline: 0,
+    mode: 0,
   };
   const loader = new Loader(mute, {});
   loader.programs.set(1, [

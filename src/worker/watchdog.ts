@@ -1,11 +1,12 @@
 // A thread in each child process, which stays responsive while the block spins. It ends the process when the caller has
-// gone or the memory cap is passed, tells where the block is when asked, and passes on moves of its deadline.
+// gone or the memory cap is passed, and reaches the block on the caller's behalf.
 import { writeSync } from 'node:fs';
 import { parentPort } from 'node:worker_threads';
 import { whenNotified } from '../base/time.ts';
 import type { WatchdogBoot } from '../pipe/boot.ts';
 import { readLines, toLine } from '../pipe/frames.ts';
-import { ChildFd, STACK_EXPRESSION, type WatchdogOrder, type WatchdogReport } from '../pipe/messages.ts';
+import { ChildFd, Control, cutExpression, STACK_EXPRESSION } from '../pipe/messages.ts';
+import type { WatchdogOrder, WatchdogReport } from '../pipe/messages.ts';
 
 const MEMORY_CHECK_MS = 5;
 
@@ -21,15 +22,18 @@ function report(message: WatchdogReport): void {
   writeSync(ChildFd.Watchdog, toLine(message));
 }
 
-function reportStack(): void {
+/** Interrupts the block to evaluate `expression`. Without an inspector, the answer is `undefined`. */
+function interrupt(expression: string, answered?: (value: unknown) => void): void {
   try {
     const session = new (process.getBuiltinModule('node:inspector').Session)();
     session.connectToMainThread();
-    session.post('Runtime.evaluate', { expression: STACK_EXPRESSION, silent: true }, (_error, answer) => {
-      report({ stack: String(answer?.result.value ?? '') });
+    session.post('Runtime.evaluate', { expression, silent: true }, (_error, answer) => {
+      answered?.(answer?.result.value);
+      // A session that is still connected would hold up the exit of the process.
+      setImmediate(() => session.disconnect());
     });
   } catch {
-    report({ stack: '' });
+    answered?.(undefined);
   }
 }
 
@@ -52,12 +56,16 @@ function watchMemory(memoryMb: number, busy: Int32Array): void {
   check();
 }
 
-export function startWatchdog({ memoryMb, busy, moved }: WatchdogBoot): void {
+export function startWatchdog({ memoryMb, busy, moved, controls }: WatchdogBoot): void {
   const caller = new (process.getBuiltinModule('node:net').Socket)({ fd: ChildFd.Watchdog });
   const obey = readLines<WatchdogOrder>((order) => {
-    if (order === 'trace') return reportStack();
-    moved[1] = Number(order[1]);
-    moved[0] = order[0];
+    if (order.type === 'trace') interrupt(STACK_EXPRESSION, (stack) => report({ stack: String(stack ?? '') }));
+    else if (order.type === 'cut') interrupt(cutExpression(order.call));
+    else if (order.type === 'moved') [moved[1], moved[0]] = [Number(order.endsAt), order.call];
+    else if (order.type === 'control' && order.call === controls[Control.Call]) {
+      Atomics.store(controls, order.index, order.value);
+      Atomics.notify(controls, order.index);
+    }
   });
   caller.setEncoding('utf8').on('data', obey).on('error', killOwnGroup).on('end', killOwnGroup);
   if (memoryMb !== undefined) watchMemory(memoryMb, busy);

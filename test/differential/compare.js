@@ -16,9 +16,9 @@ async function outcomeOf(run) {
 }
 
 /** Throws unless a block gives the same through `timeout` and `timeoutSync` as it does directly. */
-export async function compare(block, { strategy } = {}) {
-  const copies = [await outcomeOf(() => timeout(60, block, { strategy }))];
-  if (!strategy) copies.push(await outcomeOf(() => timeoutSync(60, block)));
+export async function compare(block, { strategy, autoCheck } = {}) {
+  const copies = [await outcomeOf(() => timeout(60, block, { strategy, autoCheck }))];
+  if (!strategy) copies.push(await outcomeOf(() => timeoutSync(60, block, { autoCheck })));
   // Last, since a direct call may change what the block captures.
   const direct = await outcomeOf(block);
   assert.ok('value' in direct || block.throws, `the block itself is broken: ${direct.thrown?.stack}`);

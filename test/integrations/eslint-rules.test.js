@@ -7,7 +7,7 @@ import { describe, it } from 'vitest';
 Object.assign(RuleTester, { describe, it });
 
 const IMPORTS = `
-  import { ${[...new Set([...Object.keys(hardstop), 'timeoutEach'])]} } from 'hardstop';
+  import { ${Object.keys(hardstop)} } from 'hardstop';
   import { timedProcessor } from 'hardstop/bullmq';
   import { requestTimeout, routeTimeout } from 'hardstop/http';
   import { fromPool } from 'hardstop/piscina';

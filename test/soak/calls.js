@@ -1,5 +1,5 @@
 // The kinds of call in the soak. Each makes one call, and returns whether it ended as it should.
-import { remote, timeLimited, tryTimeout } from 'hardstop';
+import { createPool, remote, timeLimited, timeoutEach, tryTimeout } from 'hardstop';
 
 const LONG = 600;
 
@@ -26,7 +26,7 @@ const STUCK = [
   () => new Promise(() => {}),
 ];
 
-export function kindsFor(isolation, strategy, random) {
+export function kindsFor(isolation, strategy, reusing, random) {
   const isGood = async (n, call) => {
     const { status, value } = await call;
     return status === 'ok' && isDigestOf(n, value);
@@ -36,7 +36,7 @@ export function kindsFor(isolation, strategy, random) {
 
   return {
     good: {
-      share: 60,
+      share: 42,
       run: (n, options) =>
         isGood(
           n,
@@ -85,6 +85,78 @@ export function kindsFor(isolation, strategy, random) {
         };
         const { status, value, elapsed } = await tryTimeout(0.005, block, options);
         return status === 'ok' ? isDigestOf(n, value) && elapsed <= 0.005 : status === 'timeout' && elapsed >= 0.00499;
+      },
+    },
+    unwinds: {
+      share: 1,
+      async run(n, options) {
+        let last;
+        const note = remote((value) => void (last = value));
+        const block = () => {
+          try {
+            spin();
+          } finally {
+            note(digest(n));
+          }
+        };
+        const { status } = await tryTimeout(0.002, block, { ...options, autoCheck: true, grace: LONG });
+        return status === 'timeout' && isDigestOf(n, last);
+      },
+    },
+    goodAutoChecked: {
+      share: 3,
+      run: (n, options) =>
+        isGood(
+          n,
+          tryTimeout(LONG, () => digest(n), { ...options, autoCheck: true }),
+        ),
+    },
+    cutOff: {
+      share: 2,
+      run: async (n, options) =>
+        (await tryTimeout(0.002, STUCK[n % STUCK.length], { ...options, strategy: reusing })).status === 'timeout',
+    },
+    goodAfterCuts: {
+      share: 10,
+      run: (n, options) =>
+        isGood(
+          n,
+          tryTimeout(LONG, () => digest(n), { ...options, strategy: reusing }),
+        ),
+    },
+    /** It ends by itself, is left, or expires. */
+    yields: {
+      share: 1.5,
+      async run(n, options) {
+        const ending = ['ends', 'is left', 'expires'][n % 3];
+        function* block() {
+          for (let each = n; each < n + 20; each++) yield each % 2 ? each : digest(each);
+          if (ending !== 'ends') spin();
+        }
+        const settings = { ...options, strategy: random() < 0.8 ? reusing : strategy };
+        let next = n;
+        try {
+          for await (const value of timeoutEach(ending === 'expires' ? 0.005 : LONG, block, settings)) {
+            if (next % 2 ? value !== next : !isDigestOf(next, value)) return false;
+            if (++next === n + 20 && ending === 'is left') break;
+          }
+          return next === n + 20 && ending !== 'expires';
+        } catch (error) {
+          return ending === 'expires' && error.code === 'ERR_TIMEOUT';
+        }
+      },
+    },
+    closedByForce: {
+      share: 0.02,
+      async run(_n, options) {
+        const pool = createPool({ isolation, spareWorkers: 0 });
+        const close = remote(() => void pool.close({ force: true }));
+        const isRight = await fails(
+          tryTimeout(LONG, () => (close(), spin()), { ...options, strategy: pool }),
+          'ERR_POOL_CLOSED',
+        );
+        await pool.close();
+        return isRight;
       },
     },
     aborted: {

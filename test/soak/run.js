@@ -6,6 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { createPool, subscribe, timeout } from 'hardstop';
 import { kindsFor } from './calls.js';
+import { seeded } from './seeded.js';
 
 const IN_FLIGHT = 8;
 const STAGES = 10;
@@ -17,12 +18,6 @@ const { values } = parseArgs({
   },
 });
 const megabytes = (bytes) => Math.round(bytes / 2 ** 20);
-
-/** The Park-Miller generator. */
-function seeded(seed) {
-  let state = seed;
-  return () => (state = (state * 48271) % 2147483647) / 2147483647;
-}
 
 function resources() {
   globalThis.gc();
@@ -57,7 +52,8 @@ function deal(kinds, count, random) {
 async function soak(isolation, count) {
   const random = seeded(Number(values.seed));
   const strategy = createPool({ isolation, maxWorkers: 2, memoryMb: 96 });
-  const kinds = kindsFor(isolation, strategy, random);
+  const reusing = createPool({ isolation, maxWorkers: 1, memoryMb: 96, reuseAfterTimeout: true });
+  const kinds = kindsFor(isolation, strategy, reusing, random);
   const plan = deal(kinds, count, random);
   const endings = new Uint8Array(plan.length);
   const tally = {};
@@ -81,7 +77,7 @@ async function soak(isolation, count) {
     if (isolation === 'process') process.kill(await timeout(600, () => process.pid, { strategy }), 'SIGKILL');
     residentMb.push(megabytes(process.memoryUsage.rss()));
   }
-  await strategy.close();
+  await Promise.all([strategy.close(), reusing.close()]);
   unsubscribe();
   const notOnce = plan.filter((name, n) => name !== 'goodLimited' && endings[n] !== 1).length;
   return { tally, wrong, notOnce, residentMb };

@@ -10,6 +10,9 @@ export function busyFor(ms) {
   while (performance.now() < until);
 }
 
+/** Tells one worker from another. */
+export const identity = () => `${process.pid}:${process.getBuiltinModule('node:worker_threads').threadId}`;
+
 export const never = () => new Promise(() => {});
 
 export const rejection = (promise) =>

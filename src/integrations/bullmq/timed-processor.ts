@@ -38,6 +38,7 @@ const rules: Record<keyof TimedProcessorOptions, Check> = {
   strategy: leftToTimeout,
   grace: leftToTimeout,
   trace: leftToTimeout,
+  autoCheck: leftToTimeout,
   error: leftToTimeout,
   message: leftToTimeout,
   name: leftToTimeout,

@@ -49,7 +49,7 @@ const SIGNATURES = new Map<string | undefined, Signature>([
   ['hardstop.optionalTimeout', timed([1], 2, { refusesAssignment: true, isOptional: true })],
   ['hardstop.justTimeout', timed([1, 'do'], 1, { refusesAssignment: true })],
   ['hardstop.justOptionalTimeout', timed([1, 'do'], 1, { refusesAssignment: true, isOptional: true })],
-  ['hardstop.timeoutEach', MANY_RESULTS],
+  ['hardstop.timeoutEach', ONE_CALL],
   ['hardstop.timeLimited', MANY_RESULTS],
   ['hardstop.timeLimitedSync', MANY_RESULTS],
   ['hardstop.unsafeTimeout', LIMIT_ONLY],

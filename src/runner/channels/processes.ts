@@ -10,6 +10,7 @@ import {
   ChildFd,
   type FrameFromChild,
   type NoteToWorker,
+  type Progress,
   type Request,
   type WatchdogOrder,
   type WatchdogReport,
@@ -44,12 +45,12 @@ class ProcessChannel implements Channel {
   readonly #watchdog: Socket;
   readonly #replies: Socket;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
-  readonly #inbox: Exclude<FrameFromChild, { type: 'started' | 'finished' }>[] = [];
+  readonly #inbox: Exclude<FrameFromChild, Progress>[] = [];
   #calls = 0;
   #holds = 0;
   #isCatchingUp = false;
   #call: 'none' | 'sent' | 'finished' | 'stopped' = 'none';
-  #childStartedAt: number | undefined;
+  #clock: { at: number; ranMs: number; isPaused: boolean } | undefined;
   #memory = 'low';
   #traced: ((stack: string) => void) | undefined;
   #life: 'alive' | 'killed' | 'gone' = 'alive';
@@ -100,7 +101,12 @@ class ProcessChannel implements Channel {
   }
 
   get startedAt(): number | undefined {
-    return this.#childStartedAt === undefined ? undefined : this.#childStartedAt + this.clockShift;
+    const clock = this.#clock;
+    return clock && (clock.isPaused ? now() : clock.at + this.clockShift) - clock.ranMs;
+  }
+
+  get isPaused(): boolean {
+    return this.#clock?.isPaused ?? false;
   }
 
   post(message: NoteToWorker | Request): void {
@@ -110,13 +116,21 @@ class ProcessChannel implements Channel {
   send(request: Request): void {
     this.#call = 'sent';
     this.#calls++;
-    this.#childStartedAt = undefined;
+    this.#clock = undefined;
     this.post(request);
   }
 
   moveDeadline(endsAt: number): void {
-    this.#watchdog.write(toLine([this.#calls, String(endsAt)] satisfies WatchdogOrder));
+    this.#order({ type: 'moved', call: this.#calls, endsAt: String(endsAt) });
     this.post({ type: 'moved', endsAt });
+  }
+
+  control(index: number, value: number): void {
+    this.#order({ type: 'control', call: this.#calls, index, value });
+  }
+
+  askToCut(): void {
+    this.#order({ type: 'cut', call: this.#calls });
   }
 
   claim(): boolean {
@@ -147,7 +161,7 @@ class ProcessChannel implements Channel {
 
   trace(done: (stack: string) => void): () => void {
     this.#traced = done;
-    this.#watchdog.write(toLine('trace' satisfies WatchdogOrder));
+    this.#order({ type: 'trace', call: this.#calls });
     return () => (this.#traced = undefined);
   }
 
@@ -160,6 +174,10 @@ class ProcessChannel implements Channel {
 
   retire(): void {
     this.post({ type: 'quit' });
+  }
+
+  #order(order: WatchdogOrder): void {
+    this.#watchdog.write(toLine(order));
   }
 
   #killGroup(): void {
@@ -176,7 +194,7 @@ class ProcessChannel implements Channel {
   /** Where the call stands is noted at once, however many frames are waiting to be delivered. */
   #receive(frame: FrameFromChild): void {
     this.clockShift = Math.min(this.clockShift, now() - frame.at);
-    if (frame.type === 'started') this.#childStartedAt = frame.at;
+    if (frame.type === 'clock') this.#clock = frame;
     else if (frame.type === 'size') this.#listener.note(frame);
     else if (frame.type !== 'finished') this.#inbox.push(frame);
     else if (this.#call === 'sent') this.#call = 'finished';
@@ -192,7 +210,8 @@ class ProcessChannel implements Channel {
         continue;
       }
       this.#output.flush();
-      if (frame.type !== 'reply') this.#listener.note(frame);
+      if (frame.type === 'yield') this.#listener.yielded(frame.tape);
+      else if (frame.type !== 'reply') this.#listener.note(frame);
       else if (this.#call !== 'stopped') {
         this.#call = 'none';
         this.#listener.reply(frame);

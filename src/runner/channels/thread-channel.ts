@@ -2,14 +2,16 @@ import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:wor
 import type { WorkerError } from '../../base/errors.ts';
 import { nesting } from '../../pipe/kill-guard.ts';
 import { now } from '../../base/time.ts';
-import { Field, Mailbox, weightOf, notify, State, Word, type TapeNote, type ThreadPlug } from '../../pipe/mailbox.ts';
-import type { NoteFromWorker, NoteToWorker, Request } from '../../pipe/messages.ts';
+import { Field, Mailbox, weightOf, notify, State, Word } from '../../pipe/mailbox.ts';
+import type { NoteToThread, TapeNote, ThreadPlug } from '../../pipe/mailbox.ts';
+import { Mode, type NoteFromWorker, type Request } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
 import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
 import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
 import { OutputRelay } from './output.ts';
-import { traceThread } from './thread-inspector.ts';
+import { ThreadCutter, traceThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
+import { YieldReader } from './yield-reader.ts';
 
 /** The thread itself: one of our own, or one that another pool lends. */
 export interface Thread {
@@ -28,6 +30,9 @@ export class ThreadChannel implements Channel {
   readonly #killer: ThreadKiller;
   readonly #listener: ChannelListener;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
+  readonly #cutter = new ThreadCutter(() => this.id);
+  #yields: YieldReader | undefined;
+  #calls = 0;
   #notesRead = 0;
   #portTape: Tape | undefined;
   #isBlocking = false;
@@ -59,24 +64,31 @@ export class ThreadChannel implements Channel {
 
   get startedAt(): number | undefined {
     // The word is read first: the time was written before it.
-    return (
-      (Atomics.load(this.#words, Word.State) !== State.Loading && this.#mailbox.fields[Field.StartedAt]) || undefined
-    );
+    const time = Atomics.load(this.#words, Word.State) === State.Loading ? 0 : this.#mailbox.fields[Field.StartedAt]!;
+    return time < 0 ? now() + time : time || undefined;
   }
 
-  post(note: NoteToWorker | TapeNote, movable?: ArrayBuffer[]): void {
+  get isPaused(): boolean {
+    return this.#mailbox.fields[Field.StartedAt]! < 0;
+  }
+
+  post(note: NoteToThread, movable?: ArrayBuffer[]): void {
     this.#port.postMessage(note, movable);
     Atomics.add(this.#words, Word.NotesToWorker, 1);
     if (note.type !== 'tape') notify(this.#words, Word.WorkerWake);
   }
 
   send(
-    { tape, limitMs, endsAt, program, baseline }: Request,
+    { tape, limitMs, endsAt, program, baseline, mode }: Request,
     movable: ArrayBuffer[] | undefined,
     manner: { blocking: boolean; maySpin: boolean },
   ): void {
     const { fields, words } = this.#mailbox;
     if (!this.#mailbox.write(tape)) this.post({ type: 'tape', tape }, movable);
+    if (mode & Mode.Each) (this.#yields ??= this.#openRing()).begin();
+    if (mode !== 0) this.#mailbox.controls.fill(0);
+    this.#calls++;
+    words[Word.Mode] = mode;
     fields[Field.StartedAt] = 0;
     fields[Field.First] = limitMs;
     fields[Field.EndsAt] = endsAt;
@@ -93,9 +105,11 @@ export class ThreadChannel implements Channel {
     if (!this.#isOpen) return false;
     // A reply's notes were sent before it, so they are all there once it is seen.
     const hasReply = Atomics.load(this.#words, Word.State) === State.Replied;
+    const written = this.#yields?.written;
     const sent = Atomics.load(this.#words, Word.NotesToCaller);
-    const hasNotes = sent !== this.#notesRead;
+    let hasNotes = sent !== this.#notesRead;
     if (hasNotes) this.#readNotes(sent, hasReply ? Infinity : now() + sliceMs);
+    if (written && this.#yields!.readUpTo(written)) hasNotes = true;
     if (
       !hasReply ||
       !this.#isOpen ||
@@ -120,6 +134,15 @@ export class ThreadChannel implements Channel {
     this.post({ type: 'moved', endsAt });
   }
 
+  control(index: number, value: number): void {
+    Atomics.store(this.#mailbox.controls, index, value);
+    Atomics.notify(this.#mailbox.controls, index);
+  }
+
+  askToCut(): void {
+    this.#cutter.ask(this.#calls);
+  }
+
   claim(): boolean {
     for (;;) {
       const state = Atomics.load(this.#words, Word.State);
@@ -142,17 +165,26 @@ export class ThreadChannel implements Channel {
   }
 
   kill(): void {
+    this.#cutter.disconnect();
     this.#killer.kill(() => this.#thread.terminate());
     this.#close();
   }
 
   retire(): void {
+    this.#cutter.disconnect();
     this.post({ type: 'quit' });
     if (this.#thread.isBorrowed) this.#close();
   }
 
+  #openRing(): YieldReader {
+    const reader = new YieldReader((tape) => this.#listener.yielded(tape));
+    this.post({ type: 'ring', memory: reader.memory });
+    return reader;
+  }
+
   #close(): void {
     if (!this.#isOpen) return;
+    this.#cutter.disconnect();
     this.#isOpen = false;
     removeSource(this);
     this.#port.close();
@@ -170,6 +202,7 @@ export class ThreadChannel implements Channel {
       if (note) this.#owed += weightOf(note);
       if (note?.type === 'output') this.#output.add(note);
       else if (note?.type === 'tape') this.#portTape = note.tape;
+      else if (note?.type === 'yield') this.#yields!.addLong(note.tape);
       else if (note) {
         this.#output.flush();
         this.#listener.note(note);

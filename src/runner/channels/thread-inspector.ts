@@ -1,6 +1,10 @@
 // Reaches a thread through the inspector, which interrupts it even inside a regular expression, but not in a native call.
 import type { NodeWorker, Session } from 'node:inspector';
-import { STACK_EXPRESSION } from '../../pipe/messages.ts';
+import { chores, type Alarm } from '../../base/alarms.ts';
+import { cutExpression, STACK_EXPRESSION } from '../../pipe/messages.ts';
+
+/** Attaching takes longer than a cut, but a connected session makes V8 retain what the program logs. */
+const ATTACHED_MS = 2000;
 
 type Send = (method: string, params?: object) => void;
 
@@ -47,4 +51,29 @@ export function traceThread(threadId: number | undefined, done: (stack: string) 
     answered: ({ id, result }) => id === 1 && done(result?.result?.value ?? ''),
     failed: () => done(''),
   });
+}
+
+/** Asks one thread to cut its block off. It stays attached for as long as cuts keep coming. */
+export class ThreadCutter {
+  readonly #threadId: () => number | undefined;
+  #send: Send | undefined;
+  #detach: (() => void) | undefined;
+  #alarm: Alarm | undefined;
+
+  constructor(threadId: () => number | undefined) {
+    this.#threadId = threadId;
+  }
+
+  ask(call: number): void {
+    this.#detach ??= attachToThread(this.#threadId(), { attached: (send) => (this.#send = send) });
+    this.#send?.('Runtime.evaluate', { expression: cutExpression(call), silent: true });
+    chores.cancel(this.#alarm);
+    this.#alarm = chores.after(ATTACHED_MS, () => this.disconnect());
+  }
+
+  disconnect(): void {
+    chores.cancel(this.#alarm);
+    this.#detach?.();
+    this.#detach = this.#send = undefined;
+  }
 }

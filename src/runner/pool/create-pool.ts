@@ -1,4 +1,6 @@
+import { isMainThread } from 'node:worker_threads';
 import {
+  checkBoolean,
   checkFunction,
   checkOptions,
   checkSeconds,
@@ -32,6 +34,11 @@ export interface PoolOptions {
   setup?: (() => unknown) | undefined;
   /** A worker is replaced after this many calls. */
   maxCallsPerWorker?: number | undefined;
+  /**
+   * **A package's state may be left half-changed, for later calls too.** At expiry the block is cut off and its worker is kept,
+   * unless the block does not stop within 0.1 s or has left work behind. Default: false.
+   */
+  reuseAfterTimeout?: boolean | undefined;
   /** Seconds without a call after which a worker is retired. Default: 60. */
   idleTimeout?: number | undefined;
   /** The workers' whole environment. Default: the caller's, as it is at each call. */
@@ -45,8 +52,8 @@ export interface Pool extends Strategy, AsyncDisposable {
   readonly stats: { workers: number; busy: number; queued: number };
   /** Starts `maxWorkers` workers, and resolves when they are ready. */
   warm(): Promise<void>;
-  /** Rejects queued and later calls, lets running ones finish, and resolves when the workers have gone. */
-  close(): Promise<void>;
+  /** Rejects queued and later calls, and resolves when the workers have gone. Running calls finish, unless `force` stops them. */
+  close(options?: { force?: boolean | undefined }): Promise<void>;
 }
 
 const rules = {
@@ -57,6 +64,7 @@ const rules = {
   memoryMb: numberRule('a number of megabytes, 16 or more', (value) => value >= 16 && value < Infinity),
   setup: checkFunction,
   maxCallsPerWorker: countRule(1),
+  reuseAfterTimeout: checkBoolean,
   idleTimeout: checkSeconds,
   env: rule(
     'an object of strings',
@@ -73,6 +81,7 @@ export function newPool(isolation: Isolation, options: PoolOptions = {}): PoolEn
     maxQueue: options.maxQueue ?? 1_000_000,
     maxCallsPerWorker: options.maxCallsPerWorker ?? Infinity,
     idleMs: (options.idleTimeout ?? 60) * 1000,
+    reuseAfterTimeout: options.reuseAfterTimeout ?? false,
     memoryMb: options.memoryMb,
     setup: options.setup,
     env: options.env && { ...options.env },
@@ -93,20 +102,30 @@ export function defaultPool(isolation: 'thread' | 'process'): PoolEngine {
 
 /** @internal A block that names a pool gets one like it, of its worker's own, so that it cannot wait for itself. */
 export function twinPool(id: number, options: PoolOptions | undefined): Pool {
-  if (!twins.has(id)) twins.set(id, createPool(options));
+  if (!twins.has(id)) twins.set(id, createPool({ ...options, reuseAfterTimeout: false }));
   return twins.get(id)!;
 }
 
 /** A set of workers of its own, to pass as a `strategy`. It starts none until it is used, and keeps no process alive. */
 export function createPool(options?: PoolOptions): Pool {
   checkOptions(options, rules);
+  if (options?.reuseAfterTimeout && options.isolation !== 'process' && !isMainThread) {
+    throw new TypeError(
+      "reuseAfterTimeout cannot reach a thread that was started from another thread; pass { isolation: 'process' }, or leave it out",
+    );
+  }
   const engine = newPool(isolations[options?.isolation ?? 'thread'], options);
   const pool = asStrategy(engine, {
     get stats() {
       return engine.stats;
     },
     warm: () => engine.warm(),
-    close: () => engine.close(),
+    close(options?: unknown) {
+      // As a listener it is given a signal's name, an event or a test's context, which are no mistakes.
+      const force = isObject(options) && 'force' in options ? options.force : undefined;
+      if (force !== undefined) checkBoolean(force, 'force');
+      return engine.close(force === true);
+    },
     [Symbol.asyncDispose]: () => engine.close(),
   });
   return madeBy(twinPool, [++lastId + Math.random(), options], pool);

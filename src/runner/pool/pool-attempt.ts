@@ -3,7 +3,9 @@ import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts'
 import { hasHeapRoom, MB } from '../../base/heap.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { now } from '../../base/time.ts';
-import { Plain, Status, type LogMessage, type RemoteMessage, type Reply } from '../../pipe/messages.ts';
+import { Control, COUNT_MASK, Due, Mode, Plain, Status } from '../../pipe/messages.ts';
+import type { LogMessage, RemoteMessage, Reply } from '../../pipe/messages.ts';
+import type { Tape } from '../../pipe/tape.ts';
 import type { Completion } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Attempt, Ending, Expiry, CallPlan } from '../strategy.ts';
@@ -18,6 +20,8 @@ import { deliverLog, RemoteHost } from './remote-host.ts';
 const OVERHEAD_LIMIT_MS = 60_000;
 const TRACE_LIMIT_MS = 100;
 const MOST_SENDS = 3;
+/** A paused clock is looked at no more often than this. */
+const PAUSED_LOOK_MS = 5;
 
 export interface AttemptOwner {
   readonly isolation: Isolation;
@@ -51,6 +55,8 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   #worker: PooledWorker | undefined;
   #alarm: Alarm | undefined;
   #sentAt = 0;
+  /** When the checkpoints of `autoCheck` were told that the time is up. */
+  #toldAt: number | undefined;
   #sendsLeft = MOST_SENDS;
 
   constructor(owner: AttemptOwner, plan: CallPlan, end: (ending: Ending) => void) {
@@ -75,28 +81,55 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   }
 
   send(worker: PooledWorker, maySpin: boolean): void {
-    const { payload, limitMs, graceMs, deadline, blocking } = this.plan;
+    const { payload, limitMs, deadline, blocking, autoCheck, reader } = this.plan;
     const { parcel, environment, baseline } = this.snapshot;
     this.state = 'sent';
     this.#worker = worker;
     const movable = payload.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
     this.#sendsLeft = movable ? 0 : this.#sendsLeft - 1;
     const program = this.snapshot.program?.kept.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
+    const mode = (autoCheck ? Mode.AutoCheck : 0) | (reader ? Mode.Each : 0) | (worker.mayBeCut ? Mode.MayBeCut : 0);
+    if (reader) reader.onTaken = (count) => this.#worker?.channel.control(Control.Taken, count & COUNT_MASK);
     try {
       worker.prepare(this.snapshot, deadline);
       worker.channel.send(
-        { type: 'request', tape: parcel.tape, limitMs, endsAt: this.#endsAt, program, baseline: baseline?.id ?? 0 },
-        movable,
         {
-          blocking,
-          maySpin,
+          type: 'request',
+          tape: parcel.tape,
+          limitMs,
+          endsAt: this.#endsAt,
+          program,
+          baseline: baseline?.id ?? 0,
+          mode,
         },
+        movable,
+        { blocking, maySpin },
       );
     } catch (cause) {
       return this.#abandon(asCaptureError(cause, 'the block could not be sent to its worker', 'block'));
     }
     this.#sentAt = now();
-    this.#arm(Math.min(this.#sentAt + Math.min(limitMs + graceMs, OVERHEAD_LIMIT_MS), this.#endsAt));
+    this.#arm(Math.min(this.#sentAt + Math.min(this.#firstLookMs, OVERHEAD_LIMIT_MS), this.#endsAt));
+  }
+
+  /** How long after the block's start there is first something to do. */
+  get #firstLookMs(): number {
+    const { limitMs, graceMs, autoCheck } = this.plan;
+    return autoCheck ? limitMs : limitMs + graceMs;
+  }
+
+  yielded(tape: Tape): void {
+    if (this.state !== 'sent' && this.state !== 'ending') return;
+    try {
+      const options = {
+        known: this.snapshot.parcel.ledger,
+        clockShift: this.#worker!.channel.clockShift,
+        restack: cleanWorkerStack,
+      };
+      this.plan.reader!.add(new Unpacking(tape, options).roots[0]);
+    } catch (cause) {
+      this.#abandon(asCaptureError(cause, 'a value that the block yielded could not be rebuilt', 'yielded value'));
+    }
   }
 
   /** Calls `done` once it has no more need of the worker. */
@@ -161,7 +194,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   stop(): void {
     const worker = this.state === 'sent' ? this.#worker : undefined;
     this.#finish(undefined);
-    worker?.kill('aborted');
+    worker?.stopBlock('aborted', this.snapshot.program?.kept);
   }
 
   /** The deadline has come, or has been moved: by a reset, a cut or a virtual clock. Once passed, it stays so. */
@@ -197,8 +230,8 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   }
 
   #judgeSent(worker: PooledWorker, time: number): void {
-    const { limitMs, graceMs } = this.plan;
-    const { startedAt } = worker.channel;
+    const { limitMs, graceMs, autoCheck } = this.plan;
+    const { isPaused, startedAt } = worker.channel;
     if (startedAt === undefined) {
       if (time - this.#sentAt >= OVERHEAD_LIMIT_MS) {
         return this.#abandon(
@@ -209,9 +242,17 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       }
       // The block cannot be due sooner than a whole limit from now.
       if (time < this.#endsAt)
-        return this.#arm(Math.min(time + Math.min(Math.max(limitMs + graceMs, 1), OVERHEAD_LIMIT_MS), this.#endsAt));
+        return this.#arm(Math.min(time + Math.min(Math.max(this.#firstLookMs, 1), OVERHEAD_LIMIT_MS), this.#endsAt));
     } else {
-      const killAt = Math.min(startedAt + limitMs, this.#endsAt) + graceMs;
+      const limitAt = isPaused ? Math.max(startedAt + limitMs, time + PAUSED_LOOK_MS) : startedAt + limitMs;
+      const dueAt = Math.min(limitAt, this.#endsAt);
+      if (autoCheck && this.#toldAt === undefined) {
+        if (time < dueAt) return this.#arm(dueAt);
+        worker.channel.control(Control.Due, Due.Yes);
+        this.#toldAt = time;
+      }
+      // If this thread was busy at the limit, the block has heard of it only now.
+      const killAt = (this.#toldAt ?? dueAt) + graceMs;
       if (time < killAt) return this.#arm(killAt);
     }
 
@@ -232,7 +273,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
           false,
           stack ? cleanWorkerStack(stack) : undefined,
         );
-        worker.kill('timeout');
+        worker.stopBlock('timeout', this.snapshot.program?.kept);
       });
     };
     if (this.plan.trace && startedAt !== undefined) this.#trace(worker, kill);

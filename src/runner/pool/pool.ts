@@ -17,6 +17,7 @@ export interface PoolSettings extends WorkerSettings {
   maxQueue: number;
   maxCallsPerWorker: number;
   idleMs: number;
+  reuseAfterTimeout: boolean;
   setup?: AnyFunction | undefined;
 }
 
@@ -51,6 +52,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     idle: 0,
     busy: 0,
     draining: 0,
+    recovering: 0,
     dying: 0,
     stuck: 0,
     gone: 0,
@@ -82,8 +84,13 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
   }
 
   get #usable(): number {
-    const { starting, idle, busy } = this.#counts;
-    return starting + idle + busy;
+    const { starting, idle, busy, recovering } = this.#counts;
+    return starting + idle + busy + recovering;
+  }
+
+  /** The workers that will soon be idle. */
+  get #coming(): number {
+    return this.#counts.starting + this.#counts.recovering;
   }
 
   get #taken(): number {
@@ -132,7 +139,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     }
     if (worker.state === 'gone') this.#workers.delete(worker);
     if (worker.state !== 'idle') return;
-    if (from === 'busy') this.#idle.push(worker);
+    if (from === 'busy' || from === 'recovering') this.#idle.push(worker);
     else this.#idle.unshift(worker);
     if (from === 'starting') {
       this.#failures = this.#startsPausedUntil = 0;
@@ -147,9 +154,12 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
       while (this.#queued.first && this.#taken < maxWorkers) this.admit(this.#queued.remove(this.#queued.first));
       const worker = this.#idle.at(-1);
       if (!worker || !this.#admitted.first || this.#holdsBack()) break;
+      // Until it has been cut off, a stopped block still runs.
+      const { busy, recovering } = this.#counts;
+      if (recovering > 0 && busy + recovering >= maxWorkers) break;
       worker.take(this.#admitted.remove(this.#admitted.first), this.#counts.busy + 1 < usableCores());
     }
-    if (this.#admitted.size > this.#counts.starting + this.#idle.length) this.#startForWaiting();
+    if (this.#admitted.size > this.#coming + this.#idle.length) this.#startForWaiting();
     if (this.#counts.draining > maxWorkers)
       [...this.#workers].find(({ state }) => state === 'draining')!.kill('leftovers');
 
@@ -205,11 +215,14 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     return warmed;
   }
 
-  close(): Promise<void> {
-    if (this.#closed) return this.#closed;
-    this.#closed = this.#until(() => this.#admitted.size === 0 && this.#workers.size === this.#counts.stuck);
+  close(force = false): Promise<void> {
+    this.#closed ??= this.#until(() => this.#admitted.size === 0 && this.#workers.size === this.#counts.stuck);
     chores.cancel(this.#idleAlarm);
     while (this.#queued.first) this.#queued.first.fail(closedError());
+    if (force) {
+      this.#failWaiting(closedError);
+      for (const worker of [...this.#workers]) worker.failCall(closedError);
+    }
     this.balance();
     return this.#closed;
   }
@@ -259,7 +272,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
   #startForWaiting(): void {
     const hasWorkers = this.#counts.idle + this.#counts.busy > 0;
     if (hasWorkers && now() < this.#startsPausedUntil) return;
-    while (this.#admitted.size > this.#counts.starting && this.#startWorker());
+    while (this.#admitted.size > this.#coming && this.#startWorker());
     if (this.#isClogged && this.#usable === 0) {
       const message = `${this.#counts.stuck} threads are stuck in native calls, so no more are started; use { strategy: 'process' } for such blocks`;
       this.#failWaiting(() => new WorkerError(message, { code: 'ERR_POOL_FULL' }));

@@ -3,13 +3,16 @@ import { isObject, show } from '../../base/checks.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { events, type WorkerEvent } from '../../base/events.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
-import { detached, nextTurn } from '../../base/time.ts';
+import { detached, nextTurn, now } from '../../base/time.ts';
 import { packSupply } from '../../capture/pack.ts';
 import type { Countdown } from '../../deadline/countdown.ts';
 import {
   Aftermath,
+  Control,
+  NO_MORE,
   SHUTDOWN_SIGNALS,
   type Environment,
+  type KeptTape,
   type LogMessage,
   type NoteFromWorker,
   type Output,
@@ -31,20 +34,24 @@ const DRAIN_LIMIT_MS = 1000;
 const DEATH_LIMIT_MS = 1000;
 /** How long a retired worker's `exit` handlers may run. */
 const EXIT_LIMIT_MS = 1000;
+/** How long a stopped block has to be cut off, and how often its worker is asked meanwhile. */
+const RECOVERY_LIMIT_MS = 100;
+const CUT_AGAIN_MS = 2;
 const SUPPLY_LIMIT_MS = 10_000;
 /** A worker that one of these ends while it starts says nothing about the next. */
 const SENT_FROM_OUTSIDE = new Set<string | undefined>(['SIGKILL', ...SHUTDOWN_SIGNALS]);
 
 /**
  *     starting → idle ⇄ busy → draining → idle
+ *                         └→ recovering → idle
  *
  * Any of them may become `dying`, which becomes `stuck` if it takes too long, and then `gone`.
  */
-export type WorkerState = 'starting' | 'idle' | 'busy' | 'draining' | 'dying' | 'stuck' | 'gone';
+export type WorkerState = 'starting' | 'idle' | 'busy' | 'draining' | 'recovering' | 'dying' | 'stuck' | 'gone';
 
 export interface WorkerOwner {
   readonly isolation: Isolation;
-  readonly settings: WorkerSettings & { maxCallsPerWorker: number };
+  readonly settings: WorkerSettings & { maxCallsPerWorker: number; reuseAfterTimeout: boolean };
   moved(worker: PooledWorker, from: WorkerState): void;
   answered(ranMs: number): void;
   /** `isCertain`: the next worker would fail in the same way. */
@@ -95,6 +102,10 @@ export class PooledWorker implements ChannelListener {
     );
   }
 
+  get mayBeCut(): boolean {
+    return this.#owner.settings.reuseAfterTimeout;
+  }
+
   take(attempt: PoolAttempt, maySpin: boolean): void {
     this.#attempt = attempt;
     this.calls++;
@@ -133,6 +144,7 @@ export class PooledWorker implements ChannelListener {
       this.#attempt?.lost(cause as WorkerError);
       return this.kill('crashed');
     }
+    if (note.type === 'recovered') return this.#recovered(note.isClean);
     if (this.state !== (note.type === 'ready' ? 'starting' : 'draining')) return;
     this.#move('idle');
     if (note.type === 'ready') {
@@ -140,6 +152,10 @@ export class PooledWorker implements ChannelListener {
       this.#publish('started');
     }
     this.#owner.balance();
+  }
+
+  yielded(tape: Tape): void {
+    this.#attempt?.yielded(tape);
   }
 
   reply(reply: Reply): void {
@@ -184,6 +200,42 @@ export class PooledWorker implements ChannelListener {
     this.#owner.balance();
   }
 
+  /** Its call has been stopped. `program` is one whose state may be left half changed. */
+  stopBlock(reason: string, program: KeptTape | undefined): void {
+    const { channel } = this;
+    const isSpent = this.calls >= this.#owner.settings.maxCallsPerWorker;
+    if (!this.mayBeCut || isSpent || this.state !== 'busy' || channel.startedAt === undefined || !channel.claim())
+      return this.kill(reason);
+    this.#attempt = undefined;
+    this.#move('recovering');
+    channel.control(Control.Taken, NO_MORE);
+    const givesUpAt = now() + RECOVERY_LIMIT_MS;
+    const ask = (): void => {
+      if (now() > givesUpAt) return channel.flush(() => this.state === 'recovering' && this.kill(reason));
+      channel.askToCut();
+      this.#alarm = chores.after(CUT_AGAIN_MS, ask);
+    };
+    if (program) this.kept.forget(program.id);
+    channel.post({ type: 'recover' });
+    ask();
+    this.#owner.balance();
+  }
+
+  #recovered(isClean: boolean): void {
+    if (this.state !== 'recovering') return;
+    if (!isClean) return this.kill('leftovers');
+    this.#move('idle');
+    this.#owner.balance();
+  }
+
+  /** Fails its call, if it has one, once all that the block has sent has been delivered. */
+  failCall(error: () => WorkerError): void {
+    this.channel.flush(() => {
+      this.#attempt?.fail(error());
+      if (this.state === 'busy' || this.state === 'recovering') this.kill('closed');
+    });
+  }
+
   kill(reason: string): void {
     if (!this.#isAlive) return;
     this.channel.kill();
@@ -192,7 +244,8 @@ export class PooledWorker implements ChannelListener {
 
   retire(reason: string): void {
     if (!this.#isAlive) return;
-    if (this.state === 'draining' && this.#owner.isolation.isBorrowed) return this.kill(reason);
+    if (this.state === 'recovering' || (this.state === 'draining' && this.#owner.isolation.isBorrowed))
+      return this.kill(reason);
     this.channel.retire();
     this.#die('retired', reason);
   }

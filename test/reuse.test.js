@@ -1,0 +1,159 @@
+// Stopping a block and keeping its worker, and stopping a whole pool.
+import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
+import { pbkdf2Sync } from 'node:crypto';
+import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
+import { createPool, Deadline, remote, timeLimited, timeout, timeoutEach, timeoutSync } from 'hardstop';
+import { TimeoutError, tryTimeout, withDeadline } from 'hardstop';
+import lodash from 'lodash';
+import { afterAll, describe, expect, test } from 'vitest';
+import { identity, LONG, never, rejection, spin } from './support/blocks.js';
+import { resultOf } from './support/scripts.js';
+
+const LIMIT = 0.1;
+const newPool = (isolation) => createPool({ isolation, reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0 });
+
+describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) => {
+  const strategy = newPool(isolation);
+  const run = (block) => timeout(LONG, block, { strategy });
+  const expire = async (block) => expect((await tryTimeout(LIMIT, block, { strategy })).status).toBe('timeout');
+  afterAll(() => strategy.close());
+
+  /** A worker that has no core for a tenth of a second is rightly replaced, so a busy machine gets more than one try. */
+  async function keepsWorker(stop, tries = 4) {
+    const before = await run(identity);
+    await stop();
+    return before === (await run(identity)) || (tries > 1 && keepsWorker(stop, tries - 1));
+  }
+
+  const storage = new AsyncLocalStorage();
+  const cuttable = {
+    'a loop': spin,
+    'a regular expression': () => /^(a+)+$/.test(`${'a'.repeat(60)}!`),
+    "a package's loop": () => lodash.sum({ length: 1e12 }),
+    'a loop that reads the clock': () => {
+      while (performance.now() > 0);
+    },
+    'a loop after a timer': () => sleep(1).then(spin),
+    'a chain of microtasks': async () => {
+      await turn();
+      for (;;) await null;
+    },
+    'a wait for nothing': never,
+    'a loop in AsyncLocalStorage.run': () =>
+      storage.run('stale', () => sleep(1).then(() => storage.run('stale', spin))),
+    'a loop in an AsyncResource': () => storage.run('stale', () => new AsyncResource('job').runInAsyncScope(spin)),
+    'a loop under a deadline of its own': () => withDeadline(0, spin),
+  };
+
+  test.each(Object.keys(cuttable))('%s is cut off, and leaves no context or deadline behind', async (name) => {
+    expect(await keepsWorker(() => expire(cuttable[name]))).toBe(true);
+    const look = () => [storage.getStore(), Deadline.current.expired];
+    expect(await run(async () => [look(), await sleep(1).then(look)])).toEqual(Array(2).fill([undefined, false]));
+  });
+
+  test.each([
+    ['has left a timer', () => (setInterval(() => {}, 1000), spin())],
+    ['has left a timer that keeps nothing alive', () => (setTimeout(() => {}, 1e6).unref(), never())],
+    ["is in a timer's callback", () => new Promise(() => setTimeout(spin))],
+    ['has left a tick that spins', () => (process.nextTick(spin), spin())],
+    ['is in a native call', () => pbkdf2Sync('a', 'b', 5e6, 64, 'sha512')],
+  ])('a block that %s has its worker replaced', async (_what, block) => {
+    expect(await keepsWorker(() => expire(block), 1)).toBe(false);
+  });
+
+  test("the block's microtasks never run", async () => {
+    const ran = () => (process.ranLate = true);
+    expect(await keepsWorker(() => expire(() => (Promise.resolve().then(ran), spin())))).toBe(true);
+    expect(await run(() => process.ranLate)).toBeUndefined();
+  });
+
+  test('its changes to what it captured, to globals and to the environment are gone', async () => {
+    const state = { seen: [], map: new Map() };
+    const work = (isHostile) => {
+      const before = [state.seen.length, state.map.size, globalThis.leak, process.env.LEAK, Error.stackTraceLimit > 0];
+      state.map.set(state.seen.push(1), 1);
+      if (!isHostile) return before;
+      globalThis.leak = process.env.LEAK = 'leak';
+      Error.stackTraceLimit = 0;
+      spin();
+    };
+    const call = (isHostile) => tryTimeout(isHostile ? LIMIT : LONG, () => work(isHostile), { strategy });
+    for (let round = 0; round < 3; round++) {
+      expect(await keepsWorker(() => call(true))).toBe(true);
+      expect((await call(false)).value).toEqual([0, 0, undefined, undefined, true]);
+    }
+  });
+
+  test('a timeLimited function starts afresh, as in a new worker', async () => {
+    const seen = [];
+    const limited = timeLimited(1, (isHostile) => (seen.push(1), isHostile ? spin() : seen.length), { strategy });
+    expect(await keepsWorker(() => rejection(limited(true)))).toBe(true);
+    expect(await limited(false)).toBe(1);
+  });
+
+  test('an abort keeps the worker, and so does leaving a timeoutEach', async () => {
+    const abort = () => {
+      const controller = new AbortController();
+      const started = remote(() => controller.abort());
+      return rejection(timeout(LONG, () => (started(), spin()), { strategy, signal: controller.signal }));
+    };
+    function* count() {
+      for (let n = 0; ; n++) yield n;
+    }
+    const leave = async () => {
+      for await (const n of timeoutEach(LONG, count, { strategy })) if (n === 5) break;
+    };
+    expect([await keepsWorker(abort), await keepsWorker(leave)]).toEqual([true, true]);
+  });
+
+  test('a block that prints without end never spoils the output of the next', async () => {
+    const program = `
+      import { createPool, timeout, tryTimeout } from 'hardstop';
+      const strategy = createPool({ isolation: '${isolation}', reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0 });
+      let heard = 0;
+      const { write } = process.stdout;
+      process.stdout.write = (text) => ((heard += String(text).split('next').length - 1), true);
+      for (let round = 0; round < 10; round++) {
+        await tryTimeout(0.02, () => { for (let n = 0; ; n++) if (n % 2000 === 0) console.log(n); }, { strategy });
+        await timeout(60, () => console.log('next'), { strategy });
+      }
+      await strategy.close();
+      write.call(process.stdout, heard + '\\n');`;
+    expect(await resultOf(program)).toBe(10);
+  });
+});
+
+test('a blocking call keeps its worker too', async () => {
+  const strategy = newPool('thread');
+  const ids = Array.from({ length: 5 }, () => {
+    expect(() => timeoutSync(0.02, spin, { strategy })).toThrow(TimeoutError);
+    return timeoutSync(LONG, identity, { strategy });
+  });
+  expect(new Set(ids).size).toBeLessThan(5);
+  await strategy.close();
+});
+
+test('a thread cannot cut off a thread of its own, and says so', async () => {
+  await expect(timeout(LONG, () => void newPool('thread'))).rejects.toThrow(/another thread.*isolation: 'process'/);
+});
+
+describe.each(['thread', 'process'])('close({ force: true }) of %s workers', (isolation) => {
+  test('rejects running, starting and queued calls, even after a gentle close', async () => {
+    const strategy = createPool({ isolation, maxWorkers: 2, spareWorkers: 0 });
+    const calls = [];
+    await new Promise((resolve) => {
+      const started = remote(resolve);
+      calls.push(rejection(timeout(LONG, () => (started(), spin()), { strategy })));
+    });
+    calls.push(rejection(timeout(LONG, spin, { strategy })), rejection(timeout(LONG, spin, { strategy })));
+    await Promise.all([strategy.close(), strategy.close({ force: true })]);
+    expect((await Promise.all(calls)).map(({ code }) => code)).toEqual(Array(3).fill('ERR_POOL_CLOSED'));
+    expect(strategy.stats).toEqual({ workers: 0, busy: 0, queued: 0 });
+  });
+});
+
+test('force must be a boolean, but close may still be a listener', async () => {
+  const pool = createPool();
+  expect(() => pool.close({ force: 'yes' })).toThrow(/force must be true or false/);
+  await expect(pool.close('SIGTERM')).resolves.toBeUndefined();
+});
