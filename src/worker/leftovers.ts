@@ -90,10 +90,13 @@ export function findHiddenWork(channel: Channel, done: (found: boolean) => void)
   process.on('beforeExit', empty);
 }
 
-/** Tells whether a block that has been stopped has left nothing behind. A handle that is closing gets its turn first. */
+/**
+ * Tells whether a block that has been stopped has left nothing behind. A handle that is closing gets its turn first. On a busy
+ * machine a hidden job may be seen where there is none, so that look is repeated until the caller gives up.
+ */
 export function awaitQuiet(channel: Channel, done: (isQuiet: boolean) => void, mayWait = true): void {
   const leftovers = findLeftovers();
-  if (leftovers === 'none') findHiddenWork(channel, (found) => done(!found));
+  if (leftovers === 'none') findHiddenWork(channel, (found) => (found ? awaitQuiet(channel, done) : done(true)));
   else if (leftovers === 'io' && mayWait) turn(() => turn(() => nextTick(awaitQuiet, channel, done, false)));
   else done(false);
 }
