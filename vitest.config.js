@@ -13,7 +13,7 @@ export default defineConfig({
   },
   test: {
     include: ['test/**/*.test.js'],
-    exclude: ['**/node_modules/**', 'test/fixtures/**'],
+    exclude: ['**/node_modules/**', 'test/fixtures/**', 'test/frameworks/**'],
     server: { deps: { external: [/\/dist\//] } },
     maxWorkers: 2,
     testTimeout: 120_000,

@@ -1,4 +1,5 @@
 // Installs and builds whatever is missing or out of date, so that each npm script works by itself in a fresh clone.
+// Each argument is a further folder with a lock file of its own.
 import { execSync } from 'node:child_process';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
@@ -7,10 +8,12 @@ import { fileURLToPath } from 'node:url';
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
-const run = (command) => execSync(command, { stdio: 'inherit' });
+const run = (command, cwd) => execSync(command, { cwd, stdio: 'inherit' });
 
-if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json') - 5000)
-  run('npm ci --include=dev --ignore-scripts');
+for (const folder of ['.', ...process.argv.slice(2)]) {
+  if (changedAt(join(folder, 'node_modules/.package-lock.json')) < changedAt(join(folder, 'package-lock.json')) - 5000)
+    run('npm ci --include=dev --ignore-scripts', folder);
+}
 
 const sources = [
   'package.json',

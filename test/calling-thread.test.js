@@ -1,8 +1,5 @@
-// What capture may cost the calling thread, and what it must not do to the tools around it.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
+// What capture may cost the calling thread.
 import { mkdtempSync, rmSync } from 'node:fs';
-import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { build } from 'esbuild';
@@ -10,7 +7,6 @@ import { Deadline, timeLimited, timeout, tryTimeout, withDeadline } from 'hardst
 import { collectEvents, withVirtualClock } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import webpack from 'webpack';
-import WebSocket from 'ws';
 import { LONG } from './support/blocks.js';
 import { resultOf, root, run, runScript, writeFiles } from './support/scripts.js';
 
@@ -177,73 +173,4 @@ test('DOMPurify on a jsdom window gives what it gives directly, call after call'
     for (let n = 0; n < 4; n++) results.push(await timeout(60, () => purifier.sanitize('<b onclick="x()">' + n + '</b>')));
     console.log(JSON.stringify(results));`;
   expect(await resultOf(program, { allowStderr: true })).toEqual([0, 1, 2, 3].map((n) => `<b>${n}</b>`));
-});
-
-const USES_THIS = `
-  import { timeout } from 'hardstop';
-  let shared = 0;
-  const bump = () => ++shared;
-  class Service {
-    n = 3;
-    read(strategy) { return timeout(60, () => [this.n, bump(), shared], { strategy }); }
-  }
-  const results = [];
-  for (let round = 0; round < 10; round++) for (const strategy of ['thread', 'process']) results.push(await new Service().read(strategy));
-  console.log(JSON.stringify([...new Set(results.map(String))]));`;
-
-test.each([
-  ['--inspect', 0, false],
-  ['--inspect-wait', 0, false],
-  ['--inspect-brk', 1, false],
-  ['--inspect-brk', 1, true],
-])(
-  'under %s, blocks run, and the debugger hears of %i pauses (in NODE_OPTIONS: %s)',
-  async (flag, expected, isInEnvironment) => {
-    const option = `${flag}=127.0.0.1:0`;
-    // It waits for its input to end, which it does once the debugger is attached.
-    const cwd = scratchFolder({ 'main.mjs': `for await (const _ of process.stdin); ${USES_THIS} process.exit();` });
-    const env = { PATH: process.env.PATH, ...(isInEnvironment && { NODE_OPTIONS: option }) };
-    const flags = ['--max-old-space-size=500', '--no-warnings', ...(isInEnvironment ? [] : [option])];
-    const child = spawn(process.execPath, [...flags, 'main.mjs'], { cwd, env, timeout: 60_000, killSignal: 'SIGKILL' });
-    let [stdout, stderr, pauses, socket] = ['', '', 0];
-    child.stdout.on('data', (text) => (stdout += text));
-    child.stderr.on('data', (text) => {
-      const [url] = /ws:\S+(?=\n)/.exec((stderr += text)) ?? [];
-      if (stderr.includes('to disconnect')) socket.close();
-      if (!url || socket) return;
-      let id = 0;
-      const send = (method) => socket.send(JSON.stringify({ id: ++id, method }));
-      socket = new WebSocket(url).on('open', () =>
-        ['Debugger.enable', 'Runtime.runIfWaitingForDebugger'].forEach(send),
-      );
-      socket.on('message', (text) => {
-        const message = JSON.parse(text);
-        if (message.id === 2) child.stdin.end();
-        if (message.method === 'Debugger.paused') [pauses++, send('Debugger.resume')];
-      });
-    });
-    const [code] = await once(child, 'close');
-    expect({ code, stdout, pauses }).toEqual({ code: 0, stdout: '["3,1,1"]\n', pauses: expected });
-  },
-);
-
-test("blocks that use `this` run beside Sentry's includeLocalVariables", async () => {
-  const sentry = createServer((request, response) => request.resume().on('end', () => response.end('{}')));
-  await once(sentry.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => sentry.close());
-  const program = `
-    import * as Sentry from '@sentry/node';
-    import inspector from 'node:inspector';
-    const locals = Sentry.localVariablesIntegration({ captureAllExceptions: true });
-    Sentry.init({ dsn: 'http://key@127.0.0.1:${sentry.address().port}/1', includeLocalVariables: true, defaultIntegrations: false, integrations: [locals] });
-    // Its worker has attached once a caught error pauses this thread, which a session of our own hears of too.
-    const session = new inspector.Session();
-    let pauses = 0;
-    session.connect();
-    session.on('Debugger.paused', () => pauses++).post('Debugger.enable');
-    while (pauses === 0) { try { throw new Error(); } catch {} await new Promise((resolve) => setTimeout(resolve, 20)); }
-    session.disconnect();
-    ${USES_THIS}
-    process.exit();`;
-  expect(await resultOf(program, { allowStderr: true, limit: 60 })).toEqual(['3,1,1']);
 });

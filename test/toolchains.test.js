@@ -1,10 +1,11 @@
 // Real projects, on the packed package.
-import { cpSync, mkdirSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import webpack from 'webpack';
+import { NEVER_REACHED, uncoveredLines } from './support/coverage.js';
 import { installPacked, succeed } from './support/installed.js';
 import { root, run, writeFiles } from './support/scripts.js';
 
@@ -137,37 +138,6 @@ test("bundled by webpack, a block's require leads to the whole module cache, but
 });
 
 describe('test runners', () => {
-  const uncovered = (folder) => {
-    const [, { statementMap, s }] = Object.entries(
-      JSON.parse(readFileSync(join(app, folder, 'coverage-final.json'), 'utf8')),
-    ).find(([file]) => file.endsWith('subject.cjs'));
-    return Object.keys(s)
-      .filter((id) => s[id] === 0)
-      .map((id) => statementMap[id].start.line);
-  };
-  const NEVER_REACHED = 14;
-
-  test.each([[], ['babel'], ['v8']])('Jest, with coverage by %s, leaves no open handles', async (provider) => {
-    const config = {
-      rootDir: app,
-      testMatch: ['**/jest.spec.cjs'],
-      testTimeout: 60_000,
-      coverageReporters: ['json'],
-      coverageDirectory: `jest-${provider}`,
-    };
-    const coverage = provider ? ['--coverage', `--coverageProvider=${provider}`] : [];
-    const { stderr, stdout } = await node([
-      tool('jest/bin/jest.js'),
-      '--config',
-      JSON.stringify(config),
-      '--detectOpenHandles',
-      ...coverage,
-    ]);
-    expect(stderr).toMatch(/Tests: +5 passed, 5 total/);
-    expect(stderr + stdout).not.toMatch(/open handle|did not exit/);
-    if (provider) expect(uncovered(`jest-${provider}`)).toContain(NEVER_REACHED);
-  });
-
   test.each([['--pool=threads'], ['--coverage']])('Vitest %s', async (flag) => {
     const flags = [flag, '--coverage.reporter=json', '--coverage.reportsDirectory=vitest-v8', '--testTimeout=60000'];
     const { stdout } = await node([tool('vitest/vitest.mjs'), 'run', 'vitest.spec', ...flags], {
@@ -175,7 +145,7 @@ describe('test runners', () => {
     });
     expect(stdout).toMatch(/Tests +6 passed \(6\)/);
     // Switching the debugger off would have erased the counts of blocks, and made every line look covered.
-    if (flag === '--coverage') expect(uncovered('vitest-v8')).toContain(NEVER_REACHED);
+    if (flag === '--coverage') expect(uncoveredLines(join(app, 'vitest-v8'))).toContain(NEVER_REACHED);
   });
 });
 
