@@ -32,7 +32,9 @@ describe('NestJS in production', () => {
 describe('NestJS in development', () => {
   let server;
   beforeAll(async () => {
-    server = await startServer([NEST, 'start', '--watch'], READY, { cwd: app, limit: 300, killSignal: 'SIGTERM' });
+    // With a shell between them, the command's SIGTERM would not reach the server.
+    const args = [NEST, 'start', '--watch', '--no-shell'];
+    server = await startServer(args, READY, { cwd: app, limit: 300, killSignal: 'SIGTERM' });
     return server.stop;
   });
   testApplication(() => server);
