@@ -38,6 +38,13 @@ export const isObject = (value: unknown): value is object =>
 
 export const checkSeconds = numberRule('a number of seconds, 0 or more, such as 5 or 0.25', (value) => value >= 0);
 export const checkFunction = rule('a function, such as () => work()', (value) => typeof value === 'function');
+export const checkBlock: Check = (value, name) => {
+  if (typeof value === 'function' || !isThenable(value)) return checkFunction(value, name);
+  throw new TypeError(
+    `${name} must be a function, and not a promise, whose work has already begun on this thread. To limit a wait for I/O, write ` +
+      "timeout(limit, () => work(), { strategy: 'cooperative' }), and pass Deadline.current.signal to the I/O.",
+  );
+};
 export const checkBoolean = rule('true or false', (value) => typeof value === 'boolean');
 export const checkString = rule('a string', (value) => typeof value === 'string');
 export const checkStrings = rule(

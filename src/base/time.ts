@@ -4,8 +4,11 @@ import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import { MessageChannel, type MessagePort } from 'node:worker_threads';
 
+/** Bun's has no `now`. */
+const inherited = Object.getPrototypeOf(performance) as Partial<typeof performance>;
+
 /** Monotonic milliseconds. All threads of a process read the same clock. */
-export const now: () => number = (Object.getPrototypeOf(performance) as typeof performance).now.bind(performance);
+export const now: () => number = (inherited.now ?? performance.now).bind(performance);
 
 const neverChanges = new Int32Array(new SharedArrayBuffer(8));
 const SLEEP = 0;

@@ -166,7 +166,7 @@ function writeInstance(
       writer.weakEntries.follow(value);
       writer.anchor(value);
     }
-  } else if (!isCopyable(base) || (prototype === null && types.isExternal(value))) {
+  } else if ((!isCopyable(base) && !constructorOf(value)) || (prototype === null && types.isExternal(value))) {
     return writeNative(writer, value, key, use, base);
   } else if (branded[0] && !branded[0].syntax.derived) {
     id = writer.make(value, key, 'branded', [branded[0].type, prototype]);

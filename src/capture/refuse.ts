@@ -1,3 +1,6 @@
+import { types } from 'node:util';
+import { isObject } from '../base/checks.ts';
+import { lineageOf } from '../packages/lineage.ts';
 import { refusalError, type Refusal } from '../pipe/stand-in.ts';
 import { NOTHING, type Use } from '../syntax/use.ts';
 import type { Writer } from './writer.ts';
@@ -5,6 +8,11 @@ import type { Key } from './trail.ts';
 
 export const MAKE_IT_INSIDE = 'Make it inside the block, or wrap it with remote() and await its methods.';
 const RETURN_DATA = 'Return the data that you need from it instead.';
+const YIELD_DATA = 'To get what a generator yields, use timeoutEach(limit, block); or spread it into an array.';
+const READ_IT_FIRST =
+  'It belongs to an HTTP request. Read the value first, outside the block: const { text } = ctx.query; then timeout(limit, () => work(text)).';
+
+const REQUESTS = /^(IncomingMessage|ServerResponse|Http2Server(Request|Response)|_?Request)$/;
 
 /** Writes what takes the place of a value that cannot be copied. With `use`, the members that are plain data still cross. */
 export function refuse(
@@ -20,19 +28,19 @@ export function refuse(
     // Losing a property is better than losing the error.
     return void writer.tape.push(`[not copied: ${what}]`);
   }
-  writeStandIn(
-    writer,
-    value,
-    key,
-    writer.trail.refusal(
-      purpose,
-      writer.holder,
-      key,
-      what,
-      purpose === 'call' ? (writer.packageStates.advice() ?? advice) : RETURN_DATA,
-    ),
-    use,
-  );
+  const forResult = types.isGeneratorObject(value) ? YIELD_DATA : RETURN_DATA;
+  const wayOut =
+    purpose === 'call' ? (writer.packageStates.advice() ?? requestAdvice(writer, value) ?? advice) : forResult;
+  writeStandIn(writer, value, key, writer.trail.refusal(purpose, writer.holder, key, what, wayOut), use);
+}
+
+/** Frameworks wrap Node's request in objects of their own, whose getters and methods lead to it. */
+function requestAdvice({ trail, holder, values }: Writer, value: object): string | undefined {
+  const isRequest = (each: unknown): boolean =>
+    isObject(each) &&
+    !types.isProxy(each) &&
+    REQUESTS.test(lineageOf(Object.getPrototypeOf(each) as object | null).base);
+  return isRequest(value) || trail.wayTo(holder).some((id) => isRequest(values[id])) ? READ_IT_FIRST : undefined;
 }
 
 export function refuseLoader(writer: Writer, loader: object, key: Key): void {

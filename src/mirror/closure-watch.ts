@@ -27,6 +27,7 @@ function isClassOrPrototype(object: object): boolean {
   if (typeof object !== 'function') return Object.hasOwn(object, 'constructor') && constructorOf(object) !== undefined;
   const prototype = ownValue(object, 'prototype');
   if (!isObject(prototype) || types.isGeneratorFunction(object)) return false;
+  if (types.isProxy(prototype)) return true;
   const isPlain = Object.getPrototypeOf(prototype) === Object.prototype && Reflect.ownKeys(prototype).length <= 1;
   return !isPlain || rebuilt.get(object)?.head.kind === 'class' || /^[A-Z]/.test(String(ownValue(object, 'name')));
 }

@@ -1,4 +1,5 @@
 // What has been added to the language's built-ins, such as a polyfill. A new realm shows what they have by themselves.
+import { inspect } from 'node:util';
 import { runInNewContext } from 'node:vm';
 import { isObject } from '../base/checks.ts';
 import { ownKeys, ownValue, type OwnKey } from '../base/objects.ts';
@@ -9,8 +10,8 @@ export interface Builtin {
   object: object;
 }
 
-/** Node puts these on built-ins itself, and so does whoever replaces its stack traces. */
-const NODES_OWN = new Set<unknown>(['prepareStackTrace', 'stackTraceLimit', 'dispose', 'asyncDispose']);
+/** Node puts these on built-ins itself, and so does whoever replaces its stack traces, or the way that it prints. */
+const NODES_OWN = new Set<unknown>(['prepareStackTrace', 'stackTraceLimit', 'dispose', 'asyncDispose', inspect.custom]);
 const NOT_THE_LANGUAGES = new Set(['globalThis', 'console', 'WebAssembly', 'eval']);
 
 let pristine: Map<object, Builtin & { own: Set<OwnKey> }> | undefined;

@@ -1,4 +1,4 @@
-import { checkFunction, checkOptions, type AnyFunction, type Check } from '../base/checks.ts';
+import { checkBlock, checkFunction, checkOptions, type AnyFunction, type Check } from '../base/checks.ts';
 import { madeBy } from '../base/made.ts';
 import { readLimit, type Limit } from '../deadline/deadline.ts';
 import { Call, unwrap, type Outcome } from './call.ts';
@@ -12,10 +12,10 @@ export interface JustTimeoutOptions<T, F = undefined> extends TimeoutOptions {
   onTimeout?: ((error: Error) => F) | undefined;
 }
 
-const justRules = { do: checkFunction, onTimeout: checkFunction, ...timeoutRules };
+const justRules = { do: checkBlock, onTimeout: checkFunction, ...timeoutRules };
 
 function check(block: unknown, options: unknown, rules: Record<string, Check> = timeoutRules, name = 'block'): void {
-  checkFunction(block, name);
+  checkBlock(block, name);
   checkOptions(options, rules);
 }
 

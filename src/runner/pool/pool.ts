@@ -1,6 +1,7 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
 import type { AnyFunction } from '../../base/checks.ts';
 import { WorkerError } from '../../base/errors.ts';
+import { requireNode } from '../../base/runtime.ts';
 import { holdProcess, now, releaseProcess } from '../../base/time.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import type { Attempt, Ending, Engine, CallPlan } from '../strategy.ts';
@@ -99,6 +100,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
 
   start(plan: CallPlan, end: (ending: Ending) => void): Attempt {
     if (this.#closed) throw closedError();
+    if (this.#workers.size === 0) requireNode();
     const { maxWorkers, maxQueue } = this.settings;
     // The calls ahead of a blocked caller may need its event loop, so it does not wait for them.
     const hasPlace = plan.blocking || this.#taken < maxWorkers;
@@ -205,8 +207,9 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     if (this.#counts.idle + this.#counts.busy === 0) this.#failWaiting(() => startError(error.cause));
   }
 
-  warm(): Promise<void> {
-    if (this.#closed) return Promise.reject(closedError());
+  async warm(): Promise<void> {
+    if (this.#closed) throw closedError();
+    requireNode();
     this.#replaceOutdated();
     const { maxWorkers } = this.settings;
     const warmed = this.#until((failure) => failure ?? (this.#closed ? closedError() : this.#counts.starting === 0));
