@@ -2,7 +2,8 @@
 // so none of them is used.
 import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
-import { MessageChannel, type MessagePort } from 'node:worker_threads';
+import { MessageChannel } from 'node:worker_threads';
+import { otherRuntime } from './runtime.ts';
 
 /** Bun's has no `now`. */
 const inherited = Object.getPrototypeOf(performance) as Partial<typeof performance>;
@@ -51,12 +52,16 @@ export function nextTurn(wake: () => void): void {
   Atomics.notify(neverChanges, TURN);
 }
 
-let anchor: MessagePort | undefined;
+/** A port needs no timer, but only in Node does one that nobody listens to keep the process alive. */
+const newAnchor = (): { ref(): unknown; unref(): unknown } =>
+  otherRuntime ? setInterval(() => undefined, 2 ** 30) : new MessageChannel().port1;
+
+let anchor: ReturnType<typeof newAnchor> | undefined;
 let holds = 0;
 
 /** Keeps the process alive until the matching `releaseProcess`. */
 export function holdProcess(): void {
-  if (holds++ === 0) (anchor ??= detached(() => new MessageChannel().port1)).ref();
+  if (holds++ === 0) (anchor ??= detached(newAnchor)).ref();
 }
 
 export function releaseProcess(): void {

@@ -75,8 +75,8 @@ export class PackageStates {
     if (states.has(state)) return;
     states.add(state);
     this.#unwritten.push(state);
-    // There is no telling which additions a package uses.
-    if (!this.#writer.options.packageState && builtinState().changedHolders().size > 0) this.involve(builtinState());
+    const mayUseAdditions = state instanceof PackageState && !this.#writer.options.packageState;
+    if (mayUseAdditions && builtinState().isNamedIn(state.files)) this.involve(builtinState());
   }
 
   begin(): void {

@@ -1,5 +1,6 @@
 // Additions to built-ins. The application's own go with every call. A package's would have a block that uses none of them load
-// that package, so they go only with code that names one, and with other packages.
+// that package, so they go only with code that names one.
+import { learn } from '../base/learning.ts';
 import { areSame, ownKeys, type OwnKey } from '../base/objects.ts';
 import { now } from '../base/time.ts';
 import { currentMoment } from '../closures/moment.ts';
@@ -8,6 +9,7 @@ import { builtins, isAddition, type Builtin } from '../packages/additions.ts';
 import { isApplicationsFunction } from '../packages/locators.ts';
 import { readProperty } from '../pipe/state-slots.ts';
 import { Holder, type SlotMap } from './holders.ts';
+import { textOf } from './package-files.ts';
 import { describeSlot, warnOfState, type State } from './state.ts';
 
 /** Those that are added to most often. On the others, a member that is not enumerable is looked for only once in a while. */
@@ -20,8 +22,8 @@ const IMPLICIT = new Set<unknown>(['toJSON', 'then', Symbol.iterator, Symbol.asy
 interface Summary {
   hasApplications: boolean;
   names: Set<unknown>;
-  /** Whether the code at each site has one of those names in it. */
-  verdicts: WeakMap<Site, boolean>;
+  /** Whether the code at each site, or in each list of files, names one. */
+  verdicts: WeakMap<Site | string[], boolean>;
 }
 
 class AdditionHolder extends Holder {
@@ -50,6 +52,15 @@ class AdditionHolder extends Holder {
     const keys = ownKeys(target).filter((key) => isAddition(target, key));
     return new Map(keys.map((key) => [key, readProperty(target, key)!]));
   }
+}
+
+/** A member of a prototype could be reached by any name, but one of `Reflect` only where that is named too. */
+function mayUse(text: string, { place: { name }, slots }: Holder): boolean {
+  const keys = [...slots.keys()];
+  if (name.includes('.') || keys.some((key) => typeof key !== 'string')) return keys.length > 0;
+  const mentions = text.matchAll(new RegExp(String.raw`(?<!typeof )\b${name}\b(?:\??\.([\w$]+))?`, 'g'));
+  const members = new Set(Array.from(mentions, ([, member]) => member));
+  return keys.some((key) => members.has(key as string) || (members.has(undefined) && text.includes(key as string)));
 }
 
 class BuiltinState implements State {
@@ -90,6 +101,15 @@ class BuiltinState implements State {
         (site.source.match(/[\w$]+/g) ?? []).some((word) => names.has(word)),
       );
     return verdicts.get(site)!;
+  }
+
+  /** `files` are those of a package and of its dependencies. */
+  isNamedIn(files: string[]): boolean {
+    if (this.changedHolders().size === 0) return false;
+    const { verdicts } = this.#summarise();
+    const names = (text: string): boolean => [...this.#changed].some((holder) => mayUse(text, holder));
+    if (!verdicts.has(files)) verdicts.set(files, learn(() => names('') || files.some((file) => names(textOf(file)))));
+    return verdicts.get(files)!;
   }
 
   leaveOut(holder: Holder, key: unknown, what: string): void {

@@ -25,6 +25,7 @@ function isPlainData({ value }: Pair): boolean {
 export class PackageState implements State, PackageIndex {
   readonly name: string;
   readonly recipe: string;
+  readonly files: string[];
   readonly functions: object[] = [];
   /** Its weak collections, which may hold the private state of objects that it made. */
   readonly weak: object[] = [];
@@ -43,6 +44,7 @@ export class PackageState implements State, PackageIndex {
     const { picture } = pairing;
     this.name = nameOfPackage(folder);
     this.recipe = JSON.stringify({ from: 'recipe', module: JSON.stringify(picture.recipe), steps: [] });
+    this.files = picture.files;
     this.globals = new PackageGlobals(picture);
     for (const pair of pairing.pairs.values()) {
       const { value, reference } = pair;

@@ -70,6 +70,8 @@ export interface Picture {
   roots: { start: ModuleName; steps: Step[]; node: number }[];
   nodes: Node[];
   scopes: PicturedScope[];
+  /** All that loading it has run. */
+  files: string[];
   /** The files that mention the global object. */
   filesWithGlobals: string[];
 }

@@ -67,6 +67,7 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () =>
   }
   if (recipe.length === 0) return problem ?? '';
 
+  const files = scriptsMatching('/').flatMap(({ file }) => file || []);
   disableDebugger();
   indexBuiltins();
   const explorer = new Explorer(folder);
@@ -85,6 +86,7 @@ async function draw({ folder, modules, mayLoadAddons }: SurveyOrder, drew: () =>
     roots: starts.flatMap(({ start, steps, place }) => (Array.isArray(place) ? { start, steps, node: place[0] } : [])),
     nodes: explorer.nodes,
     scopes: explorer.scopes.found,
+    files,
     filesWithGlobals: explorer.scopes.files.withGlobals,
   };
 }

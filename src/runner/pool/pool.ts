@@ -1,12 +1,11 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
 import type { AnyFunction } from '../../base/checks.ts';
 import { WorkerError } from '../../base/errors.ts';
-import { requireNode } from '../../base/runtime.ts';
 import { holdProcess, now, releaseProcess } from '../../base/time.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import type { Attempt, Ending, Engine, CallPlan } from '../strategy.ts';
 import { Program } from '../payload.ts';
-import { PooledWorker, startError, type WorkerOwner, type WorkerState } from './pooled-worker.ts';
+import { PooledWorker, requireNode, startError, type WorkerOwner, type WorkerState } from './pooled-worker.ts';
 import type { Isolation, WorkerSettings } from '../channels/channel.ts';
 import { Queue } from './queue.ts';
 import { RecentWork } from './recent-work.ts';

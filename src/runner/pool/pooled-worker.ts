@@ -2,6 +2,7 @@ import { chores, type Alarm } from '../../base/alarms.ts';
 import { isObject, show } from '../../base/checks.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { events, type WorkerEvent } from '../../base/events.ts';
+import { otherRuntime } from '../../base/runtime.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { detached, nextTurn, now } from '../../base/time.ts';
 import { packSupply } from '../../capture/pack.ts';
@@ -68,6 +69,15 @@ export function startError(cause: unknown): WorkerError {
     cause: (cause instanceof WorkerError && cause.cause) || cause,
     exitCode,
     signal,
+  });
+}
+
+/** Bun and Deno imitate Node's modules, but lack much of the inspector and of the internals that workers rest on. */
+export function requireNode(): void {
+  if (!otherRuntime) return;
+  const advice = "Deadlines and { strategy: 'cooperative' } work here, but cannot stop a loop.";
+  throw new WorkerError(`running a block in a worker needs Node.js, and this is ${otherRuntime}. ${advice}`, {
+    code: 'ERR_WORKER_START',
   });
 }
 
