@@ -21,6 +21,55 @@ async function repeatedly(each, times = 5) {
   return results;
 }
 
+describe('an instance of which only some members are named', () => {
+  function makeShop() {
+    class Base {
+      get label() {
+        return `${this.name}!`;
+      }
+      set label(name) {
+        this.name = name;
+      }
+    }
+    // To copy it would fail the call.
+    const unreachable = [Array.from({ length: 300 }).reduce((prototype) => Object.create(prototype), {})];
+    class Shop extends Base {
+      name = 'corner';
+      greet() {
+        return this.label;
+      }
+      fail() {
+        throw new Error(this.name);
+      }
+      unused() {
+        return unreachable;
+      }
+    }
+    return { shop: new Shop(), Base, Shop, unreachable };
+  }
+
+  test('goes without what its other methods name, and stack traces name its class', async () => {
+    const { shop } = makeShop();
+    const greet = (n) => ((shop.name = `shop ${n}`), run(() => shop.greet()));
+    expect(await repeatedly(greet, 3)).toEqual(['shop 0!', 'shop 1!', 'shop 2!']);
+    expect((await rejection(run(() => shop.fail()))).stack).toContain('at Shop.fail');
+  });
+
+  test('follows its class, whichever side changes that', async () => {
+    const { shop, Base, Shop, unreachable } = makeShop();
+    unreachable.length = 0;
+    const greet = () => shop.greet();
+    const patched = (data) => run(() => (data.forEach((each) => each.patch()), greet()));
+    await repeatedly(() => patched([]));
+    const patch = () => Object.defineProperty(Base.prototype, 'label', { get: () => 'patched' });
+    expect([await patched([{ patch }]), await patched([])]).toEqual(['patched', 'corner!']);
+    expect(await run(() => ((shop.label = 'set'), greet()))).toBe('set!');
+    expect(await run(() => [greet(), shop][1])).toBeInstanceOf(Shop);
+    Shop.prototype.greet = () => 'replaced';
+    expect(await patched([])).toBe('replaced');
+  });
+});
+
 describe('random changes on both sides', () => {
   const change = fc.tuple(fc.constantFrom(...Object.keys(changes)), fc.nat(40), fc.nat(40), fc.nat(40));
   const some = fc.oneof(fc.constant([]), fc.array(change, { maxLength: 3 }));

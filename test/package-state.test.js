@@ -316,6 +316,22 @@ describe('each kind of slot', () => {
     ]);
   });
 
+  test("reaches the objects that only a worker's package has made, if its setter hands it to each", async () => {
+    const channels = `
+      class Channel { constructor(level) { this.setLevel(level); } setLevel(level) { this.level = level; } }
+      const main = new Channel('off'), byName = {};
+      exports.get = (name) => (byName[name] ??= new Channel(main.level));
+      exports.configure = (wanted) => { main.setLevel(wanted); for (const name in byName) byName[name].setLevel(wanted); };`;
+    const source = `
+      import channels from 'channels';
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      const look = () => h.timeout(60, () => channels.get('mail').level, { strategy });
+      const levels = [await look()];
+      for (const level of ['warn', 'info']) levels.push((channels.configure(level), await look()));
+      print(levels);`;
+    expect(await program(source, { channels })).toEqual(['off', 'warn', 'info']);
+  });
+
   test("is found on a prototype that extends a stream, on a value that can be set at random, and beside a compiler's helper", async () => {
     const source = `
       import scene from 'scene';

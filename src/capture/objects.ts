@@ -2,23 +2,24 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { constructorOf, isModuleLike, ownValue } from '../base/objects.ts';
+import { chainOf, constructorOf, isModuleLike, ownValue } from '../base/objects.ts';
 import { now } from '../base/time.ts';
 import { countdownOf, Deadline } from '../deadline/deadline.ts';
 import { readPrivateFields, readSlots } from '../inspect/internals.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { isDevelopmentLoader } from '../packages/bundlers.ts';
 import { isCopyable, lineageOf, type Lineage } from '../packages/lineage.ts';
+import { packageOfScript } from '../packages/packages.ts';
 import { locatorOf, referenceTo } from '../packages/references.ts';
 import { kinds, STANDARD_ERRORS } from '../pipe/kinds.ts';
 import { Op } from '../pipe/tape.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
 import { writePrivateMembers } from './private-members.ts';
-import { writeLeaf } from './properties.ts';
+import { setPrototype, writeLeaf } from './properties.ts';
 import { MAKE_IT_INSIDE, refuse, refuseLoader } from './refuse.ts';
 import type { Key } from './trail.ts';
-import type { TapeWriter, Writer } from './writer.ts';
+import type { Writer } from './writer.ts';
 
 /** What a thread's port can carry by itself. */
 const CLONED_BY_NODE = new Set([
@@ -56,7 +57,26 @@ export function writeObject(writer: Writer, value: object, key: Key, use: Use): 
     const id = writer.make(value, key, 'deadline', [now() + remainingMs, allowedMs]);
     return writer.recorder?.giveUp(id);
   }
-  writeInstance(writer, value, key, use, prototype, lineageOf(prototype));
+  const lineage = lineageOf(prototype);
+  if (!use.whole && mayGoWithoutClass(writer, value, lineage)) {
+    const id = writer.make(value, key, 'namesake', [String(ownValue(constructorOf(prototype!)!, 'name'))]);
+    return writer.partials.start(id, use, 'object', id, true);
+  }
+  writeInstance(writer, value, key, use, prototype, lineage);
+}
+
+/** Whether it is an instance of the application's own classes, with nothing but properties. */
+function mayGoWithoutClass({ options }: Writer, value: object, { base, sites, branded }: Lineage): boolean {
+  if (options.purpose !== 'call' || base !== 'Object' || branded.length > 0 || sites.length === 0) return false;
+  const chain = [...chainOf(value)].slice(1);
+  const isOwnClass = (link: object): boolean => constructorOf(link) !== undefined && !referenceTo(link);
+  return (
+    chain.pop() === Object.prototype &&
+    chain.every(isOwnClass) &&
+    !sites.some(({ script }) => packageOfScript(script)) &&
+    !Array.isArray(value) &&
+    !types.isNativeError(value)
+  );
 }
 
 /** A class's prototype comes into being with the class. */
@@ -184,14 +204,6 @@ function writeInstance(
   if (branded.length > 0) writePrivateMembers(writer, id, branded, fields);
   if (isOrdinary && !use.whole) writer.partials.start(id, use);
   else if (!kinds[base]?.isShared) writer.later(id);
-}
-
-export function setPrototype(writer: TapeWriter, id: number, prototype: object | null): void {
-  writer.later(id, () => {
-    writer.step('prototype', id, 1);
-    writer.write(prototype);
-    writer.anchor(prototype);
-  });
 }
 
 function writeNative(writer: Writer, value: object, key: Key, use: Use, base: string): void {

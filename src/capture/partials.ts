@@ -1,14 +1,15 @@
 // Objects of which code names only some members, such as `config.limit`. Only those members are copied.
+// Such an instance goes without its class, if nothing else needs that: a service's other methods may lead to the whole application.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { findMember, type OwnKey } from '../base/objects.ts';
+import { chainOf, findMember, type OwnKey } from '../base/objects.ts';
 import { foresee, forwardedFrom } from '../closures/forwarding.ts';
 import { siteOf } from '../closures/sites.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { attributesOf } from '../pipe/tape.ts';
 import { receiverUse } from '../syntax/analyse.ts';
 import { NOTHING, useOfMember, WHOLE, type Use } from '../syntax/use.ts';
-import { writeProperty } from './properties.ts';
+import { setPrototype, writeProperty } from './properties.ts';
 import type { Writer } from './writer.ts';
 
 /** A module's getters are read, not copied. An opaque object cannot be copied, but its plain members can. */
@@ -25,9 +26,14 @@ interface Partial {
   /** The keys that were looked for, and whether each has been called as a method, or assigned to. */
   named: Map<OwnKey, { called: boolean; assigned: boolean; wasRead: boolean }>;
   wasExtensible: boolean;
+  /** Set while its class is left out: the members that it inherits, and that its copy has as its own instead. */
+  borrowed: Set<OwnKey> | undefined;
 }
 
 const isNodes = (fn: unknown): boolean => typeof fn === 'function' && (siteOf(fn)?.isNodes ?? true);
+
+/** Its prototypes, but for that of all objects. */
+const classesOf = (value: object): object[] => [...chainOf(value)].slice(1, -1);
 
 function readSafely(holder: object, key: OwnKey): PropertyDescriptor | undefined {
   try {
@@ -59,6 +65,7 @@ export class Partials {
   readonly #open = new Map<number, Partial>();
   /** Those that the other side keeps, for as long as this call needs no more of them than it has. */
   readonly #inherited = new Map<number, Partial>();
+  readonly #classless: Partial[] = [];
 
   constructor(writer: Writer) {
     this.#writer = writer;
@@ -72,10 +79,13 @@ export class Partials {
     this.#inherited.set(id, kept.#open.get(keptId)!);
   }
 
-  start(id: number, use: Use, kind: Kind = 'object', targetId = id): void {
+  start(id: number, use: Use, kind: Kind = 'object', targetId = id, isClassless = false): void {
     const value = this.#writer.values[id] as object;
     const wasExtensible = types.isProxy(value) || Object.isExtensible(value);
-    this.#open.set(id, { kind, id, targetId, uses: new Set(), members: new Map(), named: new Map(), wasExtensible });
+    const borrowed = isClassless ? new Set<OwnKey>() : undefined;
+    const [uses, members, named] = [new Set<Use>(), new Map(), new Map()];
+    this.#open.set(id, { kind, id, targetId, uses, members, named, wasExtensible, borrowed });
+    if (isClassless) this.#classless.push(this.#open.get(id)!);
     this.widen(id, use);
   }
 
@@ -89,6 +99,7 @@ export class Partials {
     partial.uses.add(use);
     if (use.whole && partial.kind === 'object') {
       this.#open.delete(id);
+      this.#giveClass(partial);
       return this.#writer.later(id);
     }
     this.#writer.later(id, () => {
@@ -101,6 +112,27 @@ export class Partials {
         else this.#takeMember(partial, key, member);
       }
     });
+  }
+
+  /** Code that has a class can change it, and must find its instances changed. Returns whether there was any to give. */
+  giveClassesThatCrossed(): boolean {
+    const writer = this.#writer;
+    const { kept } = writer.options;
+    const hasCrossed = (link: object): boolean => writer.ids.has(link) || kept?.ids.has(link) === true;
+    const lacksClass = ({ borrowed }: Partial, value: unknown): boolean =>
+      borrowed !== undefined && classesOf(value as object).some(hasCrossed);
+    const own = this.#classless.filter((partial) => lacksClass(partial, writer.values[partial.id]));
+    for (const partial of own) this.#giveClass(partial);
+    const fromKept = (kept ? kept.partials.#classless : []).filter((partial) => {
+      const id = writer.ids.get(kept!.values[partial.id]);
+      const isAsKept = id === undefined || this.#inherited.has(id);
+      return isAsKept && writer.clashedWith === undefined && lacksClass(partial, kept!.values[partial.id]);
+    });
+    for (const { id } of fromKept) {
+      writer.write(kept!.values[id], kept!.trail.keyFor(id), NOTHING);
+      if (!this.#reopen(writer.ids.get(kept!.values[id])!)) writer.clash(id);
+    }
+    return own.length + fromKept.length > 0;
   }
 
   /** The members are written last, once it is certain that the whole object is not needed. */
@@ -140,9 +172,25 @@ export class Partials {
       return false;
     this.#inherited.delete(id);
     this.#writer.later(id, () => this.#writer.step('empty', id));
-    this.start(id, NOTHING);
+    this.start(id, NOTHING, 'object', id, kept.borrowed !== undefined);
     for (const use of kept.uses) this.widen(id, use);
     return true;
+  }
+
+  #giveClass(partial: Partial): void {
+    if (!partial.borrowed) return;
+    for (const key of partial.borrowed) partial.members.delete(key);
+    partial.borrowed = undefined;
+    setPrototype(this.#writer, partial.id, Object.getPrototypeOf(this.#writer.values[partial.id]) as object);
+  }
+
+  /** Takes what the class has under this key. Once it is assigned to or deleted, it matters whose member it is. */
+  #borrow(partial: Partial, key: string, use: Use, isOwn: boolean): void {
+    const home = classesOf(this.#writer.values[partial.id] as object).find((link) => Object.hasOwn(link, key));
+    if (home && use.assigned) return this.#giveClass(partial);
+    if (!home || isOwn) return;
+    partial.borrowed!.add(key);
+    this.#keep(partial, key, { ...Object.getOwnPropertyDescriptor(home, key), configurable: true }, use);
   }
 
   #name({ named }: Partial, key: OwnKey, use: Use, wasRead = false): { called: boolean; assigned: boolean } {
@@ -182,6 +230,7 @@ export class Partials {
       if (read) this.#keep(partial, key, read, use);
     } else {
       if (found?.isOwn) this.#keep(partial, key, found.descriptor, use);
+      if (found && partial.borrowed) this.#borrow(partial, key, use, found.isOwn);
       if (!partial.members.get(key)?.source)
         for (const accessor of [get, set]) this.widen(partial.id, receiverUse(accessor));
     }

@@ -10,7 +10,7 @@ import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { Use } from '../syntax/use.ts';
 import { checkLongArray } from './limits.ts';
 import type { Key } from './trail.ts';
-import type { Writer } from './writer.ts';
+import type { TapeWriter, Writer } from './writer.ts';
 
 const LONG_LIST = 10_000;
 
@@ -30,6 +30,14 @@ export function writeProperty(
     if (accessor) writer.variables.accessors.add(accessor);
     writer.write(accessor, key);
   }
+}
+
+export function setPrototype(writer: TapeWriter, id: number, prototype: object | null): void {
+  writer.later(id, () => {
+    writer.step('prototype', id, 1);
+    writer.write(prototype);
+    writer.anchor(prototype);
+  });
 }
 
 /** Returns false, having written nothing, unless every property is plain data. */

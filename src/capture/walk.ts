@@ -65,7 +65,6 @@ export class Walk implements Writer {
   recorder: Recorder | undefined;
   holder = NO_HOLDER;
   characters = 0;
-  /** The first kept value that this call could not work with. */
   clashedWith: number | undefined;
 
   #nesting = 0;
@@ -250,7 +249,7 @@ export class Walk implements Writer {
     do {
       if (parts.packageStates?.hasNews) learn(() => this.#runTasks());
       else this.#runTasks();
-    } while (parts.weakEntries?.write() || parts.packageStates?.write());
+    } while (parts.weakEntries?.write() || parts.packageStates?.write() || this.partials.giveClassesThatCrossed());
     parts.partials?.finish();
     parts.variables?.finish();
     this.#runTasks();

@@ -83,6 +83,8 @@ export interface TapeWriter {
   readonly values: unknown[];
   readonly ids: ReadonlyMap<unknown, number>;
   readonly trail: Trail;
+  /** The first kept value that this call could not work with. */
+  readonly clashedWith: number | undefined;
   /** The id of the object whose contents are being written. */
   holder: number;
 

@@ -116,15 +116,15 @@ function visitVariables(closure: Closure, isBlock: boolean, visit: Visit): void 
 function visitMembers(object: object, use: Use, visit: Visit): void {
   if (Array.isArray(object) || ArrayBuffer.isView(object) || isModuleLike(object)) return;
   const prototype = Object.getPrototypeOf(object) as object | null;
-  if (lineageOf(prototype).base === 'Object') {
-    if (prototype && !referenceTo(prototype)) visit(prototype, WHOLE, undefined);
-    if (use.whole)
-      for (const key of Object.keys(object).slice(0, MOST_MEMBERS)) visit(ownValue(object, key), WHOLE, key);
-  }
+  const { base, branded } = lineageOf(prototype);
+  const needsClass = use.whole || branded.length > 0;
+  if (base === 'Object' && needsClass && prototype && !referenceTo(prototype)) visit(prototype, WHOLE, undefined);
+  if (base === 'Object' && use.whole)
+    for (const key of Object.keys(object).slice(0, MOST_MEMBERS)) visit(ownValue(object, key), WHOLE, key);
   for (const [key, member] of use.whole ? [] : use.members) {
     const found = findMember(object, key);
     if (typeof found !== 'object') continue;
-    if (found.isOwn) visit(found.descriptor.value, member, key);
+    if (found.isOwn || (base === 'Object' && !needsClass)) visit(found.descriptor.value, member, key);
     if (member.called) visit(object, receiverUse(found.descriptor.value), undefined);
   }
 }

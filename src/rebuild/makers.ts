@@ -91,6 +91,8 @@ export const makers: Record<string, (unpacking: Unpacking, ...parts: never[]) =>
   logger: ({ options }, facts: string) => loggerStandIn(JSON.parse(facts) as LoggerFacts, options.log!),
   file: (_, blob: Blob, name: string, lastModified: number) =>
     new File([blob], name, { type: blob.type, lastModified }),
+  // So that stack traces name the class that was left out.
+  namesake: (_, name: string) => Object.create({ [Symbol.toStringTag]: name }),
   storage: () => new AsyncLocalStorage(),
   remade: (_, ...parts: [boolean, AnyFunction, unknown[]]) => remade(...parts),
   standIn: (_, message: string, path: string, callable: boolean, known?: object) =>

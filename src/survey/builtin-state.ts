@@ -108,7 +108,11 @@ class BuiltinState implements State {
     if (this.changedHolders().size === 0) return false;
     const { verdicts } = this.#summarise();
     const names = (text: string): boolean => [...this.#changed].some((holder) => mayUse(text, holder));
-    if (!verdicts.has(files)) verdicts.set(files, learn(() => names('') || files.some((file) => names(textOf(file)))));
+    if (!verdicts.has(files))
+      verdicts.set(
+        files,
+        learn(() => names('') || files.some((file) => names(textOf(file)))),
+      );
     return verdicts.get(files)!;
   }
 

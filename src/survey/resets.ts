@@ -1,11 +1,15 @@
-// A setter often empties a cache that was worked out from the old setting. If the calling thread's was empty already, nothing
+// A setter often empties or updates a cache that was worked out from the old setting. If the calling thread's was empty already, nothing
 // shows that; but a worker may have filled its own. So the setter's text is asked what it resets.
+import { ownValue } from '../base/objects.ts';
+import { PROTOTYPE } from '../pipe/state-slots.ts';
 import { sourceOf } from '../syntax/analyse.ts';
 import type { Holder } from './holders.ts';
 
 const RESET =
   /(?<![\w$])([\w$]+\.)?(#?[\w$]+)(?:\s*=\s*(?:null|undefined|void 0|false|!1)(?![\w$])|(\.clear\(\)|\.length\s*=\s*0\b))/g;
 const DELETION = /\bdelete\s+(?:[\w$]+\.)*([\w$]+)\[/g;
+const VISIT =
+  /\bfor\s*\([^;()]*\s(?:in|of)\s+(?:[\w$]+\.)*?([\w$]+)(?:\.(?:values|entries|keys)\(\))?\s*\)|([\w$]+)\.forEach\(|\bObject\.(?:keys|values|entries)\((?:[\w$]+\.)*([\w$]+)\)/g;
 /** A longer function is no mere setter. */
 const LONGEST_SETTER = 1500;
 
@@ -14,6 +18,8 @@ interface Reset {
   owner: string | undefined;
   name: string;
   empties: boolean;
+  /** It only goes through that collection, as when it hands the setting to each object that has been made so far. */
+  visits?: true;
 }
 
 const wordPattern = (name: string): string => String.raw`(?<![\w$])${name.replace(/[^\w]/g, '\\$&')}(?![\w$])`;
@@ -24,10 +30,15 @@ const changePattern = (name: string): RegExp =>
     String.raw`${wordPattern(name)}(?:\.[\w$]+|\[[^\]]*\])?\s*=(?![=>])|${wordPattern(name)}\.(?:push|unshift|splice|set|add|delete)\(|(?:assign|merge|extend)\w*\(\s*(?:this\.)?${wordPattern(name)}`,
   );
 
+/** Whether a fresh load has nothing in it. */
+const wasEmpty = ({ slots, changed }: Holder): boolean =>
+  [...slots.keys()].every((key) => key === PROTOTYPE || changed?.get(key));
+
 export class Resets {
   readonly #functions: object[];
   readonly #holders: Holder[];
   readonly #followed = new WeakSet<Holder>();
+  #namedSetters: { name: string; source: string }[] | undefined;
   #resetters: { source: string; resets: Reset[] }[] | undefined;
 
   constructor(functions: object[], holders: Holder[]) {
@@ -42,14 +53,26 @@ export class Resets {
     if (changed.kind === 'properties' && keys.length < 8) names.push(...keys.filter((key) => typeof key === 'string'));
     this.#followed.add(changed);
     const patterns = names.filter((name) => /^[#$_a-z]/i.test(name) && name !== 'length').map(changePattern);
-    const setters = this.#listResetters().filter(({ source }) => patterns.some((pattern) => pattern.test(source)));
-    return setters.flatMap(({ resets }) => resets.flatMap((reset) => this.#carry(reset, changed)));
+    const sets = (source: string): boolean => patterns.some((pattern) => pattern.test(source));
+    const calls = this.#listNamedSetters().flatMap(({ name, source }) => (sets(source) ? `.${name}(` : []));
+    return this.#listResetters().flatMap(({ source, resets }) => {
+      const handsOn = (reset: Reset): boolean => reset.visits === true && calls.some((call) => source.includes(call));
+      return (sets(source) ? resets : resets.filter(handsOn)).flatMap((reset) => this.#carry(reset, changed));
+    });
   }
 
-  #carry({ owner, name, empties }: Reset, changed: Holder): [Holder, unknown[]][] {
+  #listNamedSetters(): { name: string; source: string }[] {
+    return (this.#namedSetters ??= this.#functions.flatMap((fn) => {
+      const name = ownValue(fn, 'name');
+      return typeof name === 'string' && /^set[A-Z]/.test(name) ? { name, source: sourceOf(fn) } : [];
+    }));
+  }
+
+  #carry({ owner, name, empties, visits }: Reset, changed: Holder): [Holder, unknown[]][] {
     return this.#holders.flatMap((holder): [Holder, unknown[]][] => {
       const { kind, place, slots, target } = holder;
       const isDictionary = kind === 'properties' && typeof target === 'object' && !Array.isArray(target);
+      if (visits && (!wasEmpty(holder) || !(kind === 'entries' || isDictionary))) return [];
       // What the setter has changed itself is a setting, to which a pool's setup may have added.
       if (empties && place.name === name && holder !== changed && (kind === 'entries' || isDictionary))
         return holder.carryWhole() ? [[holder, []]] : [];
@@ -68,13 +91,15 @@ export class Resets {
   #listResetters(): { source: string; resets: Reset[] }[] {
     return (this.#resetters ??= this.#functions.map(sourceOf).flatMap((source) => {
       const isSetter = source.length <= LONGEST_SETTER && !source.startsWith('class');
-      const resets = Array.from(isSetter ? source.matchAll(RESET) : [], ([, owner, name, empties]) => ({
+      const resets: Reset[] = Array.from(isSetter ? source.matchAll(RESET) : [], ([, owner, name, empties]) => ({
         owner: owner?.slice(0, -1),
         name: name!,
         empties: empties !== undefined,
       }));
       for (const [, name] of isSetter ? source.matchAll(DELETION) : [])
         resets.push({ owner: undefined, name: name!, empties: true });
+      for (const [, ...names] of isSetter ? source.matchAll(VISIT) : [])
+        resets.push({ owner: undefined, name: names.find(Boolean)!, empties: true, visits: true });
       return resets.length > 0 ? { source, resets } : [];
     }));
   }

@@ -54,7 +54,8 @@ export function testApplication(getServer) {
 
   test('the recipe answers, and gives a runaway match a 503', () => expectWordsServed(getServer().origin));
 
-  test('hardstop has warned of nothing', () => {
-    expect(getServer().output.stderr.match(/HARDSTOP_.*\n.*/g) ?? []).toEqual([]);
+  // Whether a capture is slow depends on the machine's load.
+  test('hardstop has warned of no lost state or write', () => {
+    expect(getServer().output.stderr.match(/HARDSTOP_(?!SLOW_CAPTURE).*\n.*/g) ?? []).toEqual([]);
   });
 }
