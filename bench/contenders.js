@@ -19,10 +19,11 @@ export const abortable = (pool) => (name, seconds, transfers) => async (argument
 };
 
 export const contenders = {
-  async hardstop() {
-    const { timeLimited, transfer } = await loadSubject();
+  async hardstop(_threads, poolOptions) {
+    const { createPool, timeLimited, transfer } = await loadSubject();
+    const options = poolOptions && { strategy: createPool(poolOptions) };
     return (name, seconds, transfers) => {
-      if (!transfers) return timeLimited(seconds, tasks[name]);
+      if (!transfers) return timeLimited(seconds, tasks[name], options);
       const move = timeLimited(seconds, (bytes) => transfer(bytes));
       return (bytes) => move(transfer(bytes));
     };

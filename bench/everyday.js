@@ -53,6 +53,16 @@ const PACKAGE_FUNCTIONS = {
 const bundled = (who, name) => holds(name, { isBundled: who === 'hardstop' });
 const crowded = (who) => holds('zod', { isBundled: true, extraVariables: who === 'hardstop' ? 20_000 : 2000 });
 
+async function serve(guard) {
+  const server = fork(pathTo('server'), [guard], { execArgv: [] });
+  try {
+    const [port] = await once(server, 'message');
+    return await (await import(pathTo('load'))).load(port);
+  } finally {
+    server.kill();
+  }
+}
+
 export const everydayMeasures = {
   async call(who, name) {
     const module = await import(pathTo(name));
@@ -107,13 +117,7 @@ export const everydayMeasures = {
   crowdedFirst: async (who) => (await crowded(who)).first,
   crowdedLater: async (who) => (await crowded(who)).later,
 
-  async server(who) {
-    const server = fork(pathTo('server'), [who], { execArgv: [] });
-    try {
-      const [port] = await once(server, 'message');
-      return await (await import(pathTo('load'))).load(port);
-    } finally {
-      server.kill();
-    }
-  },
+  server: async (who) => ({ value: (await serve(who)).rate }),
+  serverReusing: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).rate }),
+  serverReusingP99: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).p99 }),
 };

@@ -5,14 +5,15 @@ import { availableParallelism } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { contenders } from './contenders.js';
 import { everydayMeasures } from './everyday.js';
+import { stoppingMeasures } from './stopping.js';
 import { loadSubject } from './subject.js';
 import { increment, statusOf } from './tasks.js';
 import { benchmark, check, latency, now, spread } from './timing.js';
 
 const THREADS = Math.max(availableParallelism(), 2);
 
-async function warmed(who) {
-  const limited = await contenders[who](THREADS);
+async function warmed(who, poolOptions) {
+  const limited = await contenders[who](THREADS, poolOptions);
   const call = limited('increment', 5);
   await Promise.all(Array.from({ length: 2000 }, (_, n) => call(n)));
   await sleep(300);
@@ -40,8 +41,8 @@ async function cpuOf(work) {
 
 const expires = (call) => assert.rejects(async () => await call());
 
-async function expiries(who) {
-  const { limited, call } = await warmed(who);
+async function expiries(who, mode) {
+  const { limited, call } = await warmed(who, mode && { reuseAfterTimeout: true });
   const spin = limited('spin', 0.02);
   const late = [];
   const next = [];
@@ -87,6 +88,7 @@ function crunch(limit) {
 
 const measures = {
   ...everydayMeasures,
+  ...stoppingMeasures,
 
   sequential: async (who) => latency((await warmed(who)).call),
 
@@ -116,13 +118,13 @@ const measures = {
     return { value: await rate(1500) };
   },
 
-  async lateness(who) {
-    const { late } = await expiries(who);
+  async lateness(who, mode) {
+    const { late } = await expiries(who, mode);
     if (who === 'hardstop') assert.ok(Math.min(...late) >= 0, 'a rejection came early');
     return spread(late);
   },
 
-  afterExpiry: async (who) => spread((await expiries(who)).next),
+  afterExpiry: async (who, mode) => spread((await expiries(who, mode)).next),
 
   backToBackShort: (who) => measures.backToBack(who, 0.02),
 

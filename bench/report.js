@@ -5,16 +5,25 @@ export function judge(row, results) {
   const [best] = row.peers.toSorted((a, b) => (results[a].value - results[b].value) * (row.least ? -1 : 1));
   const ours = results.hardstop.value;
   const ratio = best && ours / results[best].value;
-  const holds = row.under ? ours < row.under : row.least ? ratio >= row.least : row.most && ratio <= row.most;
+  const { under, over, least, most } = row;
+  const holds = under ? ours < under : over ? ours > over : least ? ratio >= least : most && ratio <= most;
   return { ...row, results, best, ratio, holds };
 }
 
 export const TABLE_HEAD = '| Work | hardstop | Peers | Ratio | Target | Holds |\n| --- | --- | --- | --- | --- | --- |';
 
-export function tableLine({ work, unit, results: { hardstop, ...peers }, ratio, holds, most, least, under }) {
+export function tableLine({ work, unit, results: { hardstop, ...peers }, ratio, holds, most, least, under, over }) {
   const show = ({ value, p99 }) => figure(value) + (p99 === undefined ? '' : ` (${figure(p99)})`);
   const others = Object.entries(peers).map(([name, result]) => `${name} ${show(result)}`);
-  const target = under ? `< ${under}` : least ? `≥ ${least}` : most ? `≤ ${figure(most)}` : '';
+  const target = under
+    ? `< ${under}`
+    : over
+      ? `> ${figure(over)}`
+      : least
+        ? `≥ ${least}`
+        : most
+          ? `≤ ${figure(most)}`
+          : '';
   const verdict = holds === undefined ? '' : holds ? 'yes' : '**no**';
   return `| ${[`${work}, ${unit}`, show(hardstop), others.join('; '), ratio?.toFixed(2) ?? '', target, verdict].join(' | ')} |`;
 }

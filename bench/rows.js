@@ -13,7 +13,7 @@ const BUNDLED = { zod: 'zod', markdown: 'markdown-it', yaml: 'yaml' };
 const rowsFor = (subjects, row) => Object.entries(subjects).map(([name, words]) => row(name, words));
 
 /**
- * `most` bounds our figure over the best peer's; `least` does so where more is better; `under` bounds the figure itself.
+ * `most` bounds our figure over the best peer's; `least` does so where more is better; `under` and `over` bound the figure itself.
  * `beside` is shown, but is no rival, since it cannot stop a block.
  */
 export const rows = [
@@ -79,6 +79,56 @@ export const rows = [
     most: 1.5,
   },
   { measure: 'server', work: 'Express, 1% hostile: good requests', unit: '/s', peers: ['piscina'], least: 0.8 },
+  { measure: 'serverReusing', work: 'The same, with `reuseAfterTimeout`', unit: '/s', peers: ['piscina'], least: 2 },
+  {
+    measure: 'serverReusingP99',
+    work: 'The same: p99 of the good requests',
+    unit: 'ms',
+    peers: ['piscina'],
+    most: 1,
+    rounds: 1,
+  },
+  ...rowsFor(
+    { plain: 'a hostile call and a good one', comments: 'the same, over zod and markdown-it' },
+    (name, words) => ({
+      measure: `hostileThenGood:${name}`,
+      work: `\`reuseAfterTimeout\`: ${words}, beyond the 5 ms limit`,
+      unit: 'ms',
+      peers: POOLS,
+      most: 1 / 5,
+    }),
+  ),
+  { measure: 'lateness:reusing', work: '`reuseAfterTimeout`: lateness', unit: 'ms', peers: ['workerpool'], most: 1 },
+  {
+    measure: 'afterExpiry:reusing',
+    work: '`reuseAfterTimeout`: the call after an expiry',
+    unit: 'ms',
+    peers: ['workerpool'],
+    most: 1,
+  },
+  ...rowsFor({ fibonacci: 'a recursion', distance: 'an edit distance', sieve: 'a sieve' }, (name, words) => ({
+    measure: `autoCheck:${name}`,
+    work: `\`autoCheck\` on ${words}`,
+    unit: 'ms',
+    peers: ['without it'],
+    most: 1.25,
+  })),
+  {
+    measure: 'each:numbers',
+    work: '`timeoutEach`, numbers',
+    unit: '/s',
+    peers: [],
+    beside: ['make-asynchronous'],
+    over: 500_000,
+  },
+  {
+    measure: 'each:objects',
+    work: '`timeoutEach`, small objects',
+    unit: '/s',
+    peers: [],
+    beside: ['make-asynchronous'],
+    over: 500_000,
+  },
   {
     measure: 'sequential',
     work: '`timeLimited`, one call after another',

@@ -11,7 +11,7 @@ for (const major of [22, 24, 26]) {
     execFileSync('npm', ['install', '--prefix', prefix, '--no-bin-links', `${name}@${major}`], { stdio: 'inherit' });
   console.log(`\nNode ${major}`);
   const env = { ...process.env, PATH: bin + delimiter + process.env.PATH };
-  execFileSync(`${bin}/node`, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], {
+  execFileSync(`${bin}/node`, ['node_modules/vitest/vitest.mjs', 'run', '--mode', 'all', ...process.argv.slice(2)], {
     stdio: 'inherit',
     env,
   });

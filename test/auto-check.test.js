@@ -112,6 +112,33 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     expect(outcome).toEqual({ notes: [5, 6765], isKept: true });
   });
 
+  test.each([
+    ['an aborted wait', () => sleep(1e6, null, { signal: Deadline.current.signal })],
+    ['a wait that ends after the limit', () => sleep(1000 * LIMIT + 500)],
+    [
+      'a loop beside short callbacks',
+      async () => {
+        const beat = setInterval(() => fib(3), 1);
+        try {
+          for (;;) await new Promise((resolve) => setImmediate(() => resolve()));
+        } finally {
+          clearInterval(beat);
+        }
+      },
+    ],
+  ])('the throw does not land in the clean-up after %s', async (_what, wait) => {
+    const outcome = await expire(async (note) => {
+      try {
+        await wait();
+      } catch {
+        fib(5);
+      } finally {
+        note(fib(20));
+      }
+    });
+    expect(outcome).toEqual({ notes: [6765], isKept: true });
+  });
+
   const swallowing = () => {
     try {
       spin();
@@ -205,6 +232,8 @@ test('code means the same, and stack traces keep their lines', async () => {
       () => { class A { constructor(x) { this.x = x } } class B extends A { #y = () => 2; static { for (const n of [1]) B.n = n } constructor() { super(1) } get y() { return this.#y() } } return [new B().x, new B().y, B.n] },
       () => { function* g(a = () => 1) { while (true) yield* [a(), yield] } const it = g(); return [it.next(), it.next(5), it.next(), g.length] },
       async () => { const out = []; for await (const x of (async function* () { yield await (async (v) => await v)(1) })()) out.push(x); return out },
+      () => { function f() { for (const n of [1, 2]) try { throw n } catch (e) { var e = 5; if (n < 2) continue; function g() { return e } } finally { for (;;) break
+        } try { return 0 } finally { return g() } } return [f(), String(f)] },
       () => { const checkpoint = 1, $hs = 2, check = () => checkpoint + $hs; for (const due of [0]) return check() + due },
       () => { const f = (a, b) => (a, b), g = () => { for (;;) return }; return [f(1, 2), String(f), String(g), new Function('return ' + f)()(3, 4)] },
       () => { for (const line of [1])
@@ -217,6 +246,6 @@ test('code means the same, and stack traces keep their lines', async () => {
       console.log(JSON.stringify(results));
     })();`;
   const results = await resultOf(program, { name: 'main.cjs' });
-  expect(results).toHaveLength(10);
+  expect(results).toHaveLength(11);
   for (const [inBlock, direct] of results) expect(inBlock).toEqual(direct);
 });

@@ -1,5 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CaptureError, createPool, Deadline, hedged, remote, timeoutEach, TimeoutError, transfer } from 'hardstop';
+import {
+  CaptureError,
+  createPool,
+  Deadline,
+  hedged,
+  remote,
+  timeout,
+  timeoutEach,
+  TimeoutError,
+  transfer,
+} from 'hardstop';
 import { withDeadline } from 'hardstop';
 import { fromPool } from 'hardstop/piscina';
 import { Piscina } from 'piscina';
@@ -149,6 +159,31 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
       timeoutEach(0.1, block, { strategy: isolation, autoCheck: true, grace: 60 }),
     );
     expect([values, error.code]).toEqual([['last word'], 'ERR_TIMEOUT']);
+  });
+
+  test('one that waits for its reader at the deadline may clean up within its grace', async () => {
+    let hasCleanedUp = false;
+    const note = remote(() => void (hasCleanedUp = true));
+    function* block() {
+      try {
+        yield* count();
+      } finally {
+        note();
+      }
+    }
+    const iterator = timeoutEach(Deadline.in(3), block, { strategy: isolation, grace: 60 });
+    await iterator.next();
+    await until(() => hasCleanedUp);
+    expect((await collect(iterator)).error.code).toBe('ERR_TIMEOUT');
+  });
+
+  test('a reader may make calls in the pool that its block has filled', async () => {
+    const strategy = createPool({ isolation, maxWorkers: 1 });
+    let sum = 0;
+    for await (const n of timeoutEach(LONG, () => count(1500), { strategy }))
+      if (n % 500 === 0) sum += await timeout(LONG, () => n, { strategy });
+    expect(sum).toBe(1500);
+    await strategy.close();
   });
 
   test('a value that cannot be copied, or that follows a refusal, fails the iteration', async () => {

@@ -7,7 +7,12 @@ import { codeOf, expectWordsServed, HOSTILE_TEXT, recipes, startServer } from '.
 import { root, writeFiles } from './support/scripts.js';
 
 const SERVERS = ['Koa', 'Hono', 'Express 4'];
-const PROGRAMS = ["A user's regular expression", 'Logging from a block', 'Debugging a block'];
+const PROGRAMS = [
+  "A user's regular expression",
+  'Streaming results to a client',
+  'Logging from a block',
+  'Debugging a block',
+];
 const BUNDLE = 'A serverless bundle';
 const TABLE = 'Coming from p-timeout, piscina or workerpool';
 

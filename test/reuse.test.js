@@ -54,6 +54,8 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
   test.each([
     ['has left a timer', () => (setInterval(() => {}, 1000), spin())],
     ['has left a timer that keeps nothing alive', () => (setTimeout(() => {}, 1e6).unref(), never())],
+    ['waits on a timer that keeps nothing alive', () => sleep(1e6, null, { ref: false })],
+    ['waits on a shared word', () => Atomics.waitAsync(new Int32Array(new SharedArrayBuffer(4)), 0, 0).value],
     ["is in a timer's callback", () => new Promise(() => setTimeout(spin))],
     ['has left a tick that spins', () => (process.nextTick(spin), spin())],
     ['is in a native call', () => pbkdf2Sync('a', 'b', 5e6, 64, 'sha512')],

@@ -17,6 +17,8 @@ export function publish(body) {
   return { author, html: render(text) };
 }
 
+export const guard = (author) => publish({ author, email: 'al@example.com', rating: 4, text: 'It *works*.' }).html;
+
 /** Piscina's task. It says when it starts, so that its limit, like hardstop's, leaves out the queue and a thread's start. */
 export function announced({ id, body }) {
   parentPort.postMessage({ started: id });

@@ -1,6 +1,6 @@
 import { Agent, request } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { check, now } from '../timing.js';
+import { check, now, spread } from '../timing.js';
 import { publish } from './comments.js';
 
 const CONNECTIONS = 32;
@@ -14,7 +14,7 @@ const commentBy = (author) => ({
   text: '## Worth it\n\nIt *works*, and [the manual](/manual) is short.\n\n- quick\n- quiet\n',
 });
 
-/** Gives the good requests that were served each second, when one request in a hundred is hostile. */
+/** Gives the good requests that were served each second, and their p99, when one request in a hundred is hostile. */
 export async function load(port) {
   const agent = new Agent({ keepAlive: true, maxSockets: CONNECTIONS });
   const options = { host: '127.0.0.1', port, path: '/comments', method: 'POST', agent };
@@ -29,20 +29,21 @@ export async function load(port) {
   const from = now() + WARM_UP_MS;
   const until = from + MEASURED_MS;
   let sent = 0;
-  let served = 0;
+  const servedMs = [];
   const connection = async () => {
     while (now() < until) {
       const isHostile = ++sent % 100 === 0;
+      const sentAt = now();
       const response = await post(isHostile ? hostile : good);
       const body = await text(response);
       if (isHostile) check(response.statusCode, 503);
       // On a busy machine a good one may run out of time too, and then does not count.
       if (response.statusCode === 503) continue;
       check(body, expected);
-      if (now() > from && now() < until) served++;
+      if (now() > from && now() < until) servedMs.push(now() - sentAt);
     }
   };
   await Promise.all(Array.from({ length: CONNECTIONS }, connection));
   agent.destroy();
-  return { value: served / (MEASURED_MS / 1000) };
+  return { rate: servedMs.length / (MEASURED_MS / 1000), p99: spread(servedMs).p99 };
 }

@@ -13,6 +13,12 @@ const guards = {
     return (body) => timeout(LIMIT_MS / 1000, () => publish(body));
   },
 
+  async reusing() {
+    const { createPool, timeout } = await loadSubject();
+    const strategy = createPool({ reuseAfterTimeout: true });
+    return (body) => timeout(LIMIT_MS / 1000, () => publish(body), { strategy });
+  },
+
   async piscina() {
     const { Piscina } = await import('piscina');
     const filename = fileURLToPath(new URL('comments.js', import.meta.url));

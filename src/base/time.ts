@@ -11,6 +11,8 @@ const inherited = Object.getPrototypeOf(performance) as Partial<typeof performan
 /** Monotonic milliseconds. All threads of a process read the same clock. */
 export const now: () => number = (inherited.now ?? performance.now).bind(performance);
 
+/** A worker counts the calls of the global one. */
+const { waitAsync } = Atomics;
 const neverChanges = new Int32Array(new SharedArrayBuffer(8));
 const SLEEP = 0;
 const TURN = 1;
@@ -37,7 +39,7 @@ export function detached<T>(work: () => T): T {
 /** Calls `wake` on the event loop once `word` has been notified, or after `ms`. Keeps no process alive. */
 export function whenNotified(word: Int32Array, index: number, ms: number, wake: () => void): void {
   for (;;) {
-    const wait = Atomics.waitAsync(word, index, Atomics.load(word, index), ms);
+    const wait = waitAsync(word, index, Atomics.load(word, index), ms);
     if (wait.async) return void wait.value.then(wake);
   }
 }

@@ -10,7 +10,7 @@ export const MAKE_IT_INSIDE = 'Make it inside the block, or wrap it with remote(
 const RETURN_DATA = 'Return the data that you need from it instead.';
 const YIELD_DATA = 'To get what a generator yields, use timeoutEach(limit, block); or spread it into an array.';
 const READ_IT_FIRST =
-  'It belongs to an HTTP request. Read the value first, outside the block: const { text } = ctx.query; then timeout(limit, () => work(text)).';
+  'It belongs to an HTTP request. Read the value first, outside the block, and let the block name only that variable.';
 
 const REQUESTS = /^(IncomingMessage|ServerResponse|Http2Server(Request|Response)|_?Request)$/;
 

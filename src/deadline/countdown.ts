@@ -179,6 +179,11 @@ export class Countdown {
     return this.#accepts(name) && (this.owner === this || this.parent!.covers(name));
   }
 
+  /** Whether an automatic checkpoint has an expiry to throw. */
+  get wouldThrowOnce(): boolean {
+    return this.expired && this.#lateFor(undefined, true) !== undefined;
+  }
+
   /** With `isAutomatic`, an expiry is thrown only once, and never into one of its own listeners. */
   check(name: string | undefined, isAutomatic = false): void {
     if ((isAutomatic && ringing > 0) || !this.poll()) return;

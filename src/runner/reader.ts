@@ -20,6 +20,11 @@ export class Reader {
     return this.#added - this.#taken;
   }
 
+  /** Whether the block has to wait. */
+  get isFull(): boolean {
+    return this.waiting + (this.#taken % STEP) === MOST_AHEAD;
+  }
+
   add(value: unknown): void {
     this.#values[this.#added++ % MOST_AHEAD] = value;
     this.#arrived();

@@ -1,25 +1,67 @@
 // What the checkpoints of `autoCheck` call. Until the caller sets the word that they read, or the block opens a deadline of
 // its own, they never get this far.
+import { callSites } from '../base/stacks.ts';
 import { now } from '../base/time.ts';
 import type { Countdown } from '../deadline/countdown.ts';
 import { currentCountdown } from '../deadline/scope.ts';
 import { Control, Due } from '../pipe/messages.ts';
 import { expectChecks, sourceOf } from '../syntax/analyse.ts';
-import { CHECK, DUE } from '../syntax/checks.ts';
+import { CHECK, DUE, HOLD } from '../syntax/checks.ts';
 
 /** The clock is read ever more seldom, down to once in this many steps, for as long as they take no longer than this. */
 const LONGEST_STRIDE = 128;
 const STRIDE_MS = 0.1;
+const SHORT_CALLBACK_MS = 10;
+const CALLBACK_DEPTH = 50;
+/** Node's modules that only call on for whoever has called them. */
+const PASSING_ON = /^node:(events|async_hooks|internal\/async_local_storage)/;
+
+const NEVER = (): boolean => false;
 
 let controls: Int32Array | undefined;
 let isOn = false;
+/** Whether the block has yet to wait for the event loop. In a process, it is itself run from a stream's callback. */
+let isBeginning = NEVER;
 let hasOwnDeadlines = false;
 let stride = 1;
 let stepsLeft = 0;
 let lookedAt = 0;
 /** The countdown that was current at the last look after the limit. */
 let lookedUnder: Countdown | undefined;
+/** One for each `catch` or `finally` that began after the time was up, and has not ended. */
+const holds = new Set<object>();
+/** When the callback that is running now was first spared. */
+let sparedAt: number | undefined;
 const thrown = new WeakSet<object>();
+
+/** Whether Node has called the running code, as a timer or a stream does, and no `await` has resumed it. */
+function isInCallback(): boolean {
+  const files = callSites(CALLBACK_DEPTH, isInCallback)?.map((frame) => frame.getFileName() ?? '') ?? [];
+  const caller = files.find((file) => file.startsWith('node:') && !PASSING_ON.test(file));
+  return caller !== undefined && !caller.endsWith('task_queues');
+}
+
+/** Nothing can catch a throw from a callback, and a promise that it would have settled stays pending. So a short one is spared. */
+function isSpared(time: number): boolean {
+  if (sparedAt !== undefined) return time < sparedAt + SHORT_CALLBACK_MS;
+  if (isBeginning() || !isInCallback()) return false;
+  sparedAt = time;
+  void Promise.resolve().then(() => {
+    sparedAt = lookedUnder = undefined;
+    stepsLeft = 0;
+  });
+  return true;
+}
+
+function hold(): (() => void) | undefined {
+  if (!isOn || !currentCountdown()?.expired) return undefined;
+  const release = (): void => {
+    holds.delete(release);
+    stepsLeft = 0;
+  };
+  holds.add(release);
+  return release;
+}
 
 function check(): void {
   const isDue = controls![Control.Due] === Due.Yes;
@@ -30,8 +72,9 @@ function check(): void {
   lookedAt = time;
   const countdown = currentCountdown();
   if (isDue) lookedUnder = countdown;
+  if (holds.size > 0 || !countdown?.wouldThrowOnce || isSpared(time)) return;
   try {
-    countdown?.check(undefined, true);
+    countdown.check(undefined, true);
   } catch (error) {
     thrown.add(error as object);
     // Clean-up runs at full speed.
@@ -42,6 +85,11 @@ function check(): void {
 
 /** Whether a checkpoint that the application did not write has thrown it. */
 export const isAutomatic = (error: unknown): boolean => thrown.has(error as object);
+
+/** The worker's own timer may tell the block's signal before the caller has set the word. */
+export function noteLimit(): void {
+  controls![Control.Due] = Due.Yes;
+}
 
 export function noteOwnDeadline(): void {
   hasOwnDeadlines = true;
@@ -63,14 +111,16 @@ export function installChecks(words: Int32Array): void {
   if (!controls) hideChecks();
   controls = words;
   // V8 treats a global that is never written as a constant.
-  for (const [name, value] of [[DUE, words] as const, [CHECK, check] as const])
+  for (const [name, value] of [[DUE, words] as const, [CHECK, check] as const, [HOLD, hold] as const])
     Object.defineProperty(globalThis, name, { value, configurable: true });
 }
 
 /** Code with checkpoints may have stayed in a package, and must not act in a call that did not ask for them. */
-export function switchChecks(on: boolean): void {
-  isOn = on;
+export function switchChecks(beginning: (() => boolean) | undefined): void {
+  isOn = beginning !== undefined;
+  isBeginning = beginning ?? NEVER;
   hasOwnDeadlines = false;
-  lookedUnder = undefined;
+  lookedUnder = sparedAt = undefined;
   stepsLeft = 0;
+  if (holds.size > 0) holds.clear();
 }

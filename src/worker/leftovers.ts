@@ -19,6 +19,7 @@ let usesThreadPool = false;
 let before: string[] = [];
 let holdsBefore = 0;
 let unreferenced: Timer[] = [];
+let atomicWaits: Set<object> | undefined;
 
 /** Node lists only the timers that keep the process alive, so the others are noted as they are let go. Returns its undo. */
 export function watchTimers(): () => void {
@@ -27,11 +28,39 @@ export function watchTimers(): () => void {
   const prototype = Object.getPrototypeOf(sample) as Timer;
   const { unref } = prototype;
   prototype.unref = function (this: Timer) {
-    if (!isCalledByNode(prototype.unref) && unreferenced.push(this) % 1024 === 0)
-      unreferenced = unreferenced.filter(isPending);
+    if (!isCalledByNode(prototype.unref)) noteUnreferenced(this);
     return unref.call(this);
   };
-  return () => (prototype.unref = unref);
+  // With `{ ref: false }`, a timer is born unreferenced. That shows only in what its constructor assigns.
+  const refed = Object.getOwnPropertySymbols(sample).find(({ description }) => description === 'refed') ?? Symbol();
+  function set(this: Timer, value: boolean): void {
+    Object.defineProperty(this, refed, { value, writable: true, enumerable: true, configurable: true });
+    if (!value && callSites(2, set)?.[1]?.getFileName() === 'node:timers/promises') noteUnreferenced(this);
+  }
+  Object.defineProperty(prototype, refed, { set, configurable: true });
+  return () => {
+    prototype.unref = unref;
+    Reflect.deleteProperty(prototype, refed);
+  };
+}
+
+function noteUnreferenced(timer: Timer): void {
+  if (unreferenced.push(timer) % 1024 === 0) unreferenced = unreferenced.filter(isPending);
+}
+
+/** Nothing lists these waits either. Only a worker whose blocks may be cut off counts them. */
+export function watchAtomicWaits(): void {
+  if (atomicWaits) return;
+  atomicWaits = new Set();
+  Atomics.waitAsync = new Proxy(Atomics.waitAsync, {
+    apply(...call) {
+      const wait = Reflect.apply(...call) as ReturnType<typeof Atomics.waitAsync>;
+      if (!wait.async) return wait;
+      atomicWaits!.add(wait);
+      void wait.value.then(() => atomicWaits!.delete(wait));
+      return wait;
+    },
+  });
 }
 
 /** Node's own timers, such as those that keep the connections of `fetch`, run none of the block's code. */
@@ -45,6 +74,7 @@ export function markResources(): void {
   before = process.getActiveResourcesInfo();
   holdsBefore = countHolds();
   if (unreferenced.length > 0) unreferenced = [];
+  atomicWaits?.clear();
 }
 
 /** What has been opened since the mark, and is still open. `'io'` may be only a request or a handle that is closing. */
@@ -95,7 +125,7 @@ export function findHiddenWork(channel: Channel, done: (found: boolean) => void)
  * machine a hidden job may be seen where there is none, so that look is repeated until the caller gives up.
  */
 export function awaitQuiet(channel: Channel, done: (isQuiet: boolean) => void, mayWait = true): void {
-  const leftovers = findLeftovers();
+  const leftovers = atomicWaits?.size ? 'callbacks' : findLeftovers();
   if (leftovers === 'none') findHiddenWork(channel, (found) => (found ? awaitQuiet(channel, done) : done(true)));
   else if (leftovers === 'io' && mayWait) turn(() => turn(() => nextTick(awaitQuiet, channel, done, false)));
   else done(false);

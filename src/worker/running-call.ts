@@ -8,7 +8,7 @@ import { Aftermath, Mode, Plain, Status, type Request } from '../pipe/messages.t
 import { takeTouch } from '../pipe/stand-in.ts';
 import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
-import { noteOwnDeadline, switchChecks } from './auto-check.ts';
+import { noteLimit, noteOwnDeadline, switchChecks } from './auto-check.ts';
 import { runCuttably } from './cut.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import { announceSize, type Channel } from './channel.ts';
@@ -95,7 +95,7 @@ export class RunningCall {
     this.state = 'running';
     const { mode } = this.#request;
     const autoCheck = (mode & Mode.AutoCheck) !== 0;
-    switchChecks(autoCheck);
+    switchChecks(autoCheck ? () => this.state === 'running' : undefined);
     openBlockScope(() => (this.#countdown ??= this.#makeCountdown()), autoCheck ? noteOwnDeadline : undefined);
     if (mode & Mode.MayBeCut) runCuttably(() => this.#run(installed));
     else this.#run(installed);
@@ -134,6 +134,7 @@ export class RunningCall {
 
   #close(): void {
     this.state = 'ended';
+    switchChecks(undefined);
     openBlockScope(undefined);
     deadlineAlarms.clear();
   }
@@ -171,7 +172,9 @@ export class RunningCall {
     const callers = new CallersDeadline(this.#channel);
     const countdown = new Countdown(this.#request.limitMs, callers, this.#filter);
     countdown.startedAt = callers.startedAt = this.#startedAt;
-    return countdown.harden();
+    countdown.harden();
+    if (this.#request.mode & Mode.AutoCheck) countdown.watch(noteLimit);
+    return countdown;
   }
 
   #await(promise: PromiseLike<unknown>): void {

@@ -15,7 +15,14 @@ import { installChecks, isAutomatic } from './auto-check.ts';
 import { cutter } from './cut.ts';
 import { RunningCall } from './running-call.ts';
 import { refuseInput } from './input.ts';
-import { awaitQuiet, findHiddenWork, findLeftovers, markOwnResources, watchTimers } from './leftovers.ts';
+import {
+  awaitQuiet,
+  findHiddenWork,
+  findLeftovers,
+  markOwnResources,
+  watchAtomicWaits,
+  watchTimers,
+} from './leftovers.ts';
 import type { Channel } from './channel.ts';
 import { Loader } from './loader.ts';
 import { Remotes } from './remotes.ts';
@@ -123,6 +130,7 @@ export class Session {
     this.#nextFilter = undefined;
     this.#calls++;
     this.#stackTraceLimit = Error.stackTraceLimit;
+    if (request.mode & Mode.MayBeCut) watchAtomicWaits();
     if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);
     this.#completion.receive(
       (needs) => this.#loader.load(request, needs),

@@ -1,5 +1,6 @@
 // Runs a `timeoutEach` block's generator, and sends each value as it comes.
 import { iteratorOf } from '../base/checks.ts';
+import { now } from '../base/time.ts';
 import { Control, COUNT_MASK, MOST_AHEAD, NO_MORE } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import { packValue } from './answer.ts';
@@ -30,7 +31,7 @@ export class Yields {
       if (done) return value;
       this.#send(value);
     }
-    return undefined;
+    return this.#unwind(iterator);
   }
 
   async #runAsync(iterator: AsyncIterator<unknown>): Promise<unknown> {
@@ -39,7 +40,12 @@ export class Yields {
       if (done) return value;
       this.#send(value);
     }
-    return undefined;
+    return this.#unwind(iterator);
+  }
+
+  /** Within its grace a generator may still clean up. One whose reader has left is stopped as it is. */
+  #unwind(iterator: Iterator<unknown> | AsyncIterator<unknown>): unknown {
+    return Atomics.load(this.#channel.controls, Control.Taken) === NO_MORE ? undefined : iterator.return?.();
   }
 
   #send(value: unknown): void {
@@ -51,18 +57,19 @@ export class Yields {
     this.#channel.yield(this.#count++, tape, movable);
   }
 
-  /** Returns false if the reader has left. */
+  /** Returns false if the reader has left, or the deadline has passed meanwhile. */
   #awaitRoom(): boolean {
-    const { controls } = this.#channel;
+    const channel = this.#channel;
     let resume: (() => void) | undefined;
     for (;;) {
-      const taken = Atomics.load(controls, Control.Taken);
-      if (taken === NO_MORE || ((this.#count - taken) & COUNT_MASK) < MOST_AHEAD) {
+      const taken = Atomics.load(channel.controls, Control.Taken);
+      const hasRoom = ((this.#count - taken) & COUNT_MASK) < MOST_AHEAD;
+      if (hasRoom || taken === NO_MORE || now() >= channel.endsAt) {
         resume?.();
-        return taken !== NO_MORE;
+        return hasRoom && taken !== NO_MORE;
       }
       resume ??= this.#pause();
-      Atomics.wait(controls, Control.Taken, taken);
+      Atomics.wait(channel.controls, Control.Taken, taken, channel.endsAt - now());
     }
   }
 }

@@ -1,5 +1,6 @@
 // Real packages, each with a setting that is made in its documented way, and a block whose answer that setting changes.
 // A case is a function, so that a program loads only the packages that it tries.
+// immutable, js-yaml, lru-cache, semver, validator and yaml take options only for one call or one instance.
 import { createRequire } from 'node:module';
 
 const require = createRequire(import.meta.url);
@@ -71,6 +72,10 @@ export const cases = {
     const { XMLParser } = await import('fast-xml-parser');
     const parser = new XMLParser();
     return { configure: () => parser.addEntity('shop', 'Tea Ltd'), block: () => parser.parse('<a>&shop;</a>') };
+  },
+  async 'fuse.js'() {
+    const { default: Fuse } = await import('fuse.js');
+    return { configure: () => (Fuse.config.threshold = 0), block: () => new Fuse(['apple']).search('aple').length };
   },
   async graphql() {
     const { buildSchema, GraphQLString, graphqlSync } = await import('graphql');

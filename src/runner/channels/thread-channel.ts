@@ -105,11 +105,13 @@ export class ThreadChannel implements Channel {
     if (!this.#isOpen) return false;
     // A reply's notes were sent before it, so they are all there once it is seen.
     const hasReply = Atomics.load(this.#words, Word.State) === State.Replied;
-    const written = this.#yields?.written;
+    const call = this.#calls;
+    const written = this.#words[Word.Mode]! & Mode.Each ? this.#yields!.written : 0;
     const sent = Atomics.load(this.#words, Word.NotesToCaller);
     let hasNotes = sent !== this.#notesRead;
     if (hasNotes) this.#readNotes(sent, hasReply ? Infinity : now() + sliceMs);
-    if (written && this.#yields!.readUpTo(written)) hasNotes = true;
+    // A note may have freed the worker, which may have been given another call.
+    if (written && call === this.#calls && this.#yields!.readUpTo(written)) hasNotes = true;
     if (
       !hasReply ||
       !this.#isOpen ||

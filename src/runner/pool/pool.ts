@@ -116,7 +116,10 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     if (hasPlace) {
       this.admit(attempt);
       this.balance();
-    } else this.#queued.push(attempt);
+    } else {
+      this.#queued.push(attempt);
+      if (this.#admitPastReaders()) this.balance();
+    }
     return attempt;
   }
 
@@ -153,6 +156,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     const { maxWorkers, spareWorkers } = this.settings;
     for (;;) {
       while (this.#queued.first && this.#taken < maxWorkers) this.admit(this.#queued.remove(this.#queued.first));
+      this.#admitPastReaders();
       const worker = this.#idle.at(-1);
       if (!worker || !this.#admitted.first || this.#holdsBack()) break;
       // Until it has been cut off, a stopped block still runs.
@@ -173,6 +177,16 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
       }
     }
     if (this.#waiters.length > 0) this.#waiters = this.#waiters.filter((isDone) => !isDone());
+  }
+
+  /** If every block waits for its reader, those readers may be waiting for queued calls. So one at a time gets an extra place. */
+  #admitPastReaders(): boolean {
+    if (!this.#queued.first || this.#admitted.size > 0) return false;
+    for (const worker of this.#workers) if (worker.state === 'busy' && !worker.awaitsReader) return false;
+    let attempt: PoolAttempt | undefined = this.#queued.first;
+    while (attempt?.plan.reader) attempt = attempt.next;
+    if (attempt) this.admit(this.#queued.remove(attempt));
+    return attempt !== undefined;
   }
 
   answered(ranMs: number): void {

@@ -112,6 +112,10 @@ export class PooledWorker implements ChannelListener {
     );
   }
 
+  get awaitsReader(): boolean {
+    return this.#attempt?.plan.reader?.isFull ?? false;
+  }
+
   get mayBeCut(): boolean {
     return this.#owner.settings.reuseAfterTimeout;
   }
@@ -166,6 +170,7 @@ export class PooledWorker implements ChannelListener {
 
   yielded(tape: Tape): void {
     this.#attempt?.yielded(tape);
+    if (this.awaitsReader) this.#owner.balance();
   }
 
   reply(reply: Reply): void {
@@ -242,7 +247,7 @@ export class PooledWorker implements ChannelListener {
   failCall(error: () => WorkerError): void {
     this.channel.flush(() => {
       this.#attempt?.fail(error());
-      if (this.state === 'busy' || this.state === 'recovering') this.kill('closed');
+      if (this.state !== 'idle') this.kill('closed');
     });
   }
 
