@@ -332,6 +332,22 @@ describe('each kind of slot', () => {
     expect(await program(source, { channels })).toEqual(['off', 'warn', 'info']);
   });
 
+  test('is found where a proxy, a bound function or a namesake of a built-in has taken the place of another', async () => {
+    const hooks = `
+      function greet() { return this.word; }
+      module.exports = { proxied: new Proxy(() => 'default', {}), bound: greet.bind({ word: 'default' }), rebound: greet.bind({ word: 'default' }), Promise, greet };`;
+    const source = `
+      import hooks from 'hooks';
+      hooks.proxied = new Proxy(() => 'mine', {});
+      hooks.bound = function own() { return 'mine'; }.bind({ word: 'default' });
+      hooks.rebound = hooks.greet.bind(new (class Word { word = 'mine'; })());
+      hooks.Promise = class Promise { static word = 'mine'; };
+      const look = (all) => [all.proxied(), all.bound(), all.rebound(), all.Promise.word];
+      const { greet } = hooks;
+      print(await h.timeout(60, () => (greet, look(hooks))));`;
+    expect(await program(source, { hooks })).toEqual(Array(4).fill('mine'));
+  });
+
   test("is found on a prototype that extends a stream, on a value that can be set at random, and beside a compiler's helper", async () => {
     const source = `
       import scene from 'scene';

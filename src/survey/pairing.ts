@@ -3,6 +3,7 @@
 import { types } from 'node:util';
 import QuickLRU from 'quick-lru';
 import { isObject } from '../base/checks.ts';
+import { siteOf } from '../closures/sites.ts';
 import { readClosure, readInner, readVariable, UNINITIALISED } from '../inspect/internals.ts';
 import type { ClosureSnapshot, ScopeSnapshot } from '../inspect/internals.ts';
 import { scriptById } from '../inspect/scripts.ts';
@@ -80,7 +81,11 @@ export class Pairing {
     // A function that the surveyor watches is a proxy there.
     if (mark === 'Proxy') return typeof value === 'function' && !types.isProxy(value) && isBuiltin(value);
     if (kind !== 'builtin' || !(isObject(value) || typeof value === 'symbol')) return false;
-    return !types.isProxy(value) && nameOf(value) === mark && (typeof value !== 'object' || isBuiltin(value));
+    if (types.isProxy(value) || nameOf(value) !== mark) return false;
+    // A library's `Promise` has the name of the language's.
+    return (
+      isBuiltin(value) || (typeof value === 'function' ? (siteOf(value)?.isNodes ?? true) : typeof value === 'symbol')
+    );
   }
 
   /** The key here of one in the picture. Gives `undefined` if there is none. */
@@ -120,6 +125,8 @@ export class Pairing {
     if (mark !== node.mark && !(mayDiffer && mark.startsWith('bytes') && node.mark.startsWith('bytes'))) return;
     if (kind !== node.kind && !mayDiffer) return;
     if (node.frozenMark !== undefined && node.frozenMark !== frozenMarkOf(value)) return;
+    // All proxies look alike, and so do all bound functions.
+    if (pair.isReplaceable && 'inner' in node && !this.#mayBe(node.inner, readInner(value as object), 0)) return;
     if (node.scopes && !this.#pairScopes(pair, node.scopes)) return;
     this.pairs.set(pair.node, pair);
     this.#byValue.set(value, pair);

@@ -8,7 +8,7 @@ import { referenceTo } from '../packages/references.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { bytesOf, isBlank } from '../pipe/state-slots.ts';
 import type { Locator, Step } from '../pipe/tape.ts';
-import { sourceOf } from '../syntax/analyse.ts';
+import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 
 /** A primitive stands for itself, and anything else for the index of its node, in a list of one. */
 export type Pictured = string | number | bigint | boolean | null | undefined | [node: number];
@@ -143,7 +143,9 @@ export function describe(value: object | symbol): [NodeKind, string] {
   if (typeof value === 'symbol') return ['opaque', String(value)];
   if (types.isProxy(value)) return ['opaque', 'Proxy'];
   if (typeof value !== 'function') return describeObject(value);
-  return isRequire(value) ? ['opaque', 'require'] : ['function', digest(sourceOf(value))];
+  if (isRequire(value)) return ['opaque', 'require'];
+  const source = sourceOf(value);
+  return ['function', isNativeSource(source) ? `native ${nameOf(value)}` : digest(source)];
 }
 
 export function frozenMarkOf(value: unknown, depth = 0): string {
