@@ -4,6 +4,7 @@ import { chores } from '../base/alarms.ts';
 import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { readSource, type Script } from '../inspect/scripts.ts';
+import { isDebuggerOn } from '../inspect/session.ts';
 import { workerDepth } from '../pipe/boot.ts';
 import { Changes, findDeclaration, isStrictAt, outlineOf, type Outline } from '../syntax/outline.ts';
 import {
@@ -20,6 +21,9 @@ const SHORT_SOURCE = 16_000;
 /** From this length, the first call is likely to wait for the outline, so it is begun at once. */
 const BUNDLE = 250_000;
 
+/** Reading this many variables again, through the inspector, costs about as much as parsing their file. */
+const MANY_WAITING = 64;
+
 const SLICE_MS = 5;
 /** Until about then, the cores are better spent on starting the first call's worker. */
 const FIRST_CALL_MS = 120;
@@ -35,6 +39,7 @@ function whenIdle(work: () => unknown): void {
   if (idleWork.push(work) === 1) chores.after(FIRST_CALL_MS, doIdleWork);
 }
 
+const timesAsked = new WeakMap<Script, number>();
 const texts = new QuickLRU<number, ScriptText>({ maxSize: 500 });
 
 /**
@@ -51,6 +56,7 @@ export class ScriptText {
   /** `null`: the source cannot be parsed. */
   #outline: Outline | null | undefined;
   #order: OutlineOrder | undefined;
+  #isOrderSent = false;
   #waiting: (() => void)[] | undefined;
 
   /** Needs the debugger, unless it is known already. */
@@ -61,6 +67,15 @@ export class ScriptText {
 
   static ifKnown(script: Script): ScriptText | undefined {
     return texts.get(script.id);
+  }
+
+  /** For a variable that no outline has judged. Many of those are worth switching the debugger on for. */
+  static ifWorthwhile(script: Script): ScriptText | undefined {
+    const asked = (timesAsked.get(script) ?? 0) + 1;
+    timesAsked.set(script, asked);
+    // A worker makes no outlines ahead of need.
+    const isMany = asked > MANY_WAITING && workerDepth() === 0;
+    return isDebuggerOn() || isMany ? this.of(script) : this.ifKnown(script);
   }
 
   private constructor(script: Script, source: string) {
@@ -78,8 +93,14 @@ export class ScriptText {
     const source = this.#source;
     const order: OutlineOrder = { source, isModule: this.#script.isModule, done: (outline) => this.#settle(outline) };
     this.#order = order;
-    if (this.isBundle) orderOutline(order);
-    else whenIdle(() => this.#order && orderOutline(order));
+    if (this.isBundle) this.#sendOrder();
+    else whenIdle(() => this.#sendOrder());
+  }
+
+  #sendOrder(): void {
+    if (!this.#order || this.#isOrderSent) return;
+    this.#isOrderSent = true;
+    orderOutline(this.#order);
   }
 
   get isBundle(): boolean {
@@ -94,7 +115,13 @@ export class ScriptText {
 
   /** Returns false, and never calls `listener`, unless the outline is on its way. */
   whenOutlined(listener: () => void): boolean {
+    if (this.#waiting?.length === MANY_WAITING) this.#sendOrder();
     return this.#waiting?.push(listener) !== undefined;
+  }
+
+  /** A variable that waits for the outline is about to be read again. Under load, this thread may not be idle for a long time. */
+  hurry(): void {
+    if (this.#waiting && this.#waiting.length > MANY_WAITING) this.#demand();
   }
 
   /** V8 places a function at its parameters, and a class at its constructor's. */

@@ -3,7 +3,7 @@ import { learn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { findScope, readClosure, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
 import type { Script } from '../inspect/scripts.ts';
-import { enableDebugger, isDebuggerOn, isDebuggerWorthwhile } from '../inspect/session.ts';
+import { enableDebugger, isDebuggerWorthwhile } from '../inspect/session.ts';
 import type { Cell } from '../syntax/factory.ts';
 import { Changes, type Declaration } from '../syntax/outline.ts';
 import { openVariable, readCell } from './cells.ts';
@@ -90,7 +90,7 @@ export class Variable implements Forgetful {
     const declaration = site.declarationOf(name, false);
     this.#take(snapshot, declaration);
     if (declaration) return;
-    const text = isDebuggerOn() ? ScriptText.of(site.script) : ScriptText.ifKnown(site.script);
+    const text = ScriptText.ifWorthwhile(site.script);
     this.#awaitsOutline = text?.whenOutlined(() => this.#outlined()) ?? false;
     if (this.#awaitsOutline) this.#running = runningPositions();
   }
@@ -187,6 +187,7 @@ export class Variable implements Forgetful {
     const cell = this.#findCell();
     if (cell) return this.#hold(readCell(cell));
     const site = this.#site;
+    if (this.#awaitsOutline) ScriptText.ifKnown(site.script)?.hurry();
     const declaration = site.declarationOf(this.name, false) ?? invest(() => site.declarationOf(this.name, true));
     if (this.isConstant) return;
 
