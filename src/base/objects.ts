@@ -18,6 +18,9 @@ export function ownKeys(value: object): OwnKey[] {
   return symbols.length === 0 ? names : [...names, ...symbols];
 }
 
+export const countKeys = (value: object): number =>
+  Object.getOwnPropertyNames(value).length + Object.getOwnPropertySymbols(value).length;
+
 /** The keys of an array, a typed array or a boxed string that are not its indices. */
 export function extraKeys(list: ArrayLike<unknown> & object): OwnKey[] {
   if (list.length > SHORT_LIST) {

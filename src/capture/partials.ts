@@ -71,6 +71,10 @@ export class Partials {
     this.#writer = writer;
   }
 
+  get hasClassless(): boolean {
+    return this.#classless.length > 0;
+  }
+
   has(id: number): boolean {
     return this.#open.has(id);
   }

@@ -241,6 +241,7 @@ export class Walk implements Writer {
     for (const collection of this.ledger.weak) this.weakEntries.follow(collection);
     if (kept) {
       this.globals.repeat(kept.globals);
+      if (kept.partials.hasClassless) parts.partials ??= new Partials(this);
       for (const collection of kept.weakEntries.followed) this.weakEntries.follow(collection);
     }
     for (const storage of (kept?.requires ?? carried)?.storages ?? []) this.stores.follow(storage);
@@ -249,7 +250,7 @@ export class Walk implements Writer {
     do {
       if (parts.packageStates?.hasNews) learn(() => this.#runTasks());
       else this.#runTasks();
-    } while (parts.weakEntries?.write() || parts.packageStates?.write() || this.partials.giveClassesThatCrossed());
+    } while (parts.weakEntries?.write() || parts.packageStates?.write() || parts.partials?.giveClassesThatCrossed());
     parts.partials?.finish();
     parts.variables?.finish();
     this.#runTasks();

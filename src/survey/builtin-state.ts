@@ -1,7 +1,7 @@
 // Additions to built-ins. The application's own go with every call. A package's would have a block that uses none of them load
 // that package, so they go only with code that names one.
 import { learn } from '../base/learning.ts';
-import { areSame, ownKeys, type OwnKey } from '../base/objects.ts';
+import { areSame, countKeys, ownKeys, type OwnKey } from '../base/objects.ts';
 import { now } from '../base/time.ts';
 import { currentMoment } from '../closures/moment.ts';
 import type { Site } from '../closures/sites.ts';
@@ -42,12 +42,12 @@ class AdditionHolder extends Holder {
   seemsSame(): boolean {
     const { target } = this;
     for (const [key, parts] of this.slots) if (!areSame(parts, readProperty(target, key as OwnKey))) return false;
-    return Reflect.ownKeys(target).length === this.#keyCount;
+    return countKeys(target) === this.#keyCount;
   }
 
   protected read(): SlotMap {
     const { target } = this;
-    this.#keyCount = Reflect.ownKeys(target).length;
+    this.#keyCount = countKeys(target);
     this.#enumerableCount = Object.keys(target).length;
     const keys = ownKeys(target).filter((key) => isAddition(target, key));
     return new Map(keys.map((key) => [key, readProperty(target, key)!]));

@@ -1,7 +1,7 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, chainOf, ownKeys, ownValue, readWeakEntries } from '../base/objects.ts';
+import { areSame, chainOf, countKeys, ownKeys, ownValue, readWeakEntries } from '../base/objects.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
 import type { Variable } from '../closures/variable.ts';
@@ -119,7 +119,7 @@ export class PropertyHolder extends Holder {
   seemsSame(): boolean {
     const { target } = this;
     const flat = this.#flat ?? this.#flatten();
-    if (this.#countKeys() !== this.#keyCount || Object.getPrototypeOf(target) !== this.#prototype) return false;
+    if (countKeys(target) !== this.#keyCount || Object.getPrototypeOf(target) !== this.#prototype) return false;
     for (let at = 0; at < flat.length; at += 3) {
       const found = Object.getOwnPropertyDescriptor(target, flat[at] as PropertyKey);
       if (!found) return false;
@@ -145,10 +145,6 @@ export class PropertyHolder extends Holder {
     }
     this.#keyCount = flat.length / 3 + countBornWith(this.target);
     return flat;
-  }
-
-  #countKeys(): number {
-    return Object.getOwnPropertyNames(this.target).length + Object.getOwnPropertySymbols(this.target).length;
   }
 }
 

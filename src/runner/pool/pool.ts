@@ -145,10 +145,9 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     if (worker.state !== 'idle') return;
     if (from === 'busy' || from === 'recovering') this.#idle.push(worker);
     else this.#idle.unshift(worker);
-    if (from === 'starting') {
-      this.#failures = this.#startsPausedUntil = 0;
-      if (this.#admitted.size === 0 && !this.isolation.isBorrowed) this.#recent.preload(worker);
-    }
+    if (from === 'starting') this.#failures = this.#startsPausedUntil = 0;
+    const mayLackWork = from === 'starting' || from === 'recovering';
+    if (mayLackWork && this.#admitted.size === 0 && !this.isolation.isBorrowed) this.#recent.preload(worker);
     this.#idleAlarm ??= this.#watchIdle();
   }
 
