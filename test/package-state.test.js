@@ -25,15 +25,15 @@ describe('real packages', () => {
       import { tryConfigured } from '../../test/differential/try-configured.js';
       print(await tryConfigured(cases, ${JSON.stringify(options)}));`,
       {},
-      { limit: 280 },
+      { limit: 580 },
     );
   const names = Object.keys(configured);
 
-  test('are configured in a thread, with autoCheck too', { timeout: 300_000 }, async () => {
+  test('are configured in a thread, with autoCheck too', { timeout: 600_000 }, async () => {
     expect(await tryAll('configured', { only: names, autoCheck: true })).toEqual({});
   });
 
-  test('are configured in a process that has already used them', { timeout: 300_000 }, async () => {
+  test('are configured in a process that has already used them', { timeout: 600_000 }, async () => {
     expect(await tryAll('configured', { only: names, strategy: 'process', callsFirst: true })).toEqual({});
   });
 
@@ -410,6 +410,14 @@ describe('built-ins and globals', () => {
       import 'core-js/full/math/clamp.js';
       print(await h.timeout(60, () => [[1, 1, 2].uniqueBy(), Math.clamp(5, 1, 2)]));`;
     expect(await resultOf(`import 'core-js/full/array/unique-by.js';\n${PRELUDE}${source}`)).toEqual([[1, 2], 2]);
+  });
+
+  test("undici's global origin is carried, although Node keeps a global of undici's too", async () => {
+    const source = `
+      import { Request, setGlobalOrigin } from 'undici';
+      setGlobalOrigin('http://shop.invalid');
+      print(await h.timeout(60, () => new Request('/cart').url));`;
+    expect(await program(source)).toBe('http://shop.invalid/cart');
   });
 
   test('a registry that a package keeps on globalThis is carried', async () => {

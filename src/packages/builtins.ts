@@ -43,8 +43,9 @@ export function addedGlobals(): OwnKey[] {
   const names = Object.getOwnPropertyNames(globalThis);
   const symbols = Object.getOwnPropertySymbols(globalThis);
   if (added.count !== names.length + symbols.length) {
+    // Node's `fetch` keeps its connections in a global, and each worker has its own.
     const isApplications = (symbol: symbol): boolean =>
-      !/^(hardstop|undici|nodejs)\./.test(Symbol.keyFor(symbol) ?? 'nodejs.');
+      !/^(hardstop|undici\.globalDispatcher|nodejs)\./.test(Symbol.keyFor(symbol) ?? 'nodejs.');
     const keys = [...names.filter((name) => isAddedGlobal(name) && name !== BOX), ...symbols.filter(isApplications)];
     added = { count: names.length + symbols.length, keys };
   }

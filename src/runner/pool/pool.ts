@@ -5,8 +5,9 @@ import { holdProcess, now, releaseProcess } from '../../base/time.ts';
 import { usableCores } from '../../pipe/spinner.ts';
 import type { Attempt, Ending, Engine, CallPlan } from '../strategy.ts';
 import { Program } from '../payload.ts';
-import { PooledWorker, requireNode, startError, type WorkerOwner, type WorkerState } from './pooled-worker.ts';
+import { PooledWorker, type WorkerOwner, type WorkerState } from './pooled-worker.ts';
 import type { Isolation, WorkerSettings } from '../channels/channel.ts';
+import { closedError, requireNode, startError } from './pool-errors.ts';
 import { Queue } from './queue.ts';
 import { RecentWork } from './recent-work.ts';
 import { PoolAttempt, type AttemptOwner } from './pool-attempt.ts';
@@ -29,9 +30,6 @@ const START_PAUSE_MS = 1000;
 const SPARE_DELAY_MS = 8;
 const BRISK_MS = 0.02;
 const STALL_MS = 2;
-
-const closedError = (): WorkerError =>
-  new WorkerError('the pool has been closed; create another', { code: 'ERR_POOL_CLOSED' });
 
 /** Matches calls with workers, and keeps the right number of workers. */
 export class Pool implements Engine, WorkerOwner, AttemptOwner {
@@ -236,7 +234,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     while (this.#queued.first) this.#queued.first.fail(closedError());
     if (force) {
       this.#failWaiting(closedError);
-      for (const worker of [...this.#workers]) worker.failCall(closedError);
+      for (const worker of [...this.#workers]) worker.closeByForce();
     }
     this.balance();
     return this.#closed;

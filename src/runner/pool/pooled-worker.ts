@@ -1,8 +1,6 @@
 import { chores, type Alarm } from '../../base/alarms.ts';
-import { isObject, show } from '../../base/checks.ts';
-import { WorkerError } from '../../base/errors.ts';
+import type { WorkerError } from '../../base/errors.ts';
 import { events, type WorkerEvent } from '../../base/events.ts';
-import { otherRuntime } from '../../base/runtime.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
 import { detached, nextTurn, now } from '../../base/time.ts';
 import { packSupply } from '../../capture/pack.ts';
@@ -27,6 +25,7 @@ import type { Isolation, Channel, ChannelListener, WorkerSettings } from '../cha
 import { KeptTapes } from './kept-tapes.ts';
 import { warnIfUncapped } from '../channels/memory-cap.ts';
 import type { PoolAttempt } from './pool-attempt.ts';
+import { closedError, startError } from './pool-errors.ts';
 import { deliverLog } from './remote-host.ts';
 
 const START_LIMIT_MS = 30_000;
@@ -59,26 +58,6 @@ export interface WorkerOwner {
   startFailed(error: WorkerError, isCertain: boolean): void;
   /** Called once a change, and the ending of any call that went with it, is complete. */
   balance(): void;
-}
-
-export function startError(cause: unknown): WorkerError {
-  const reason = isObject(cause) && 'message' in cause ? String(cause.message) : show(cause);
-  const { exitCode, signal } = cause instanceof WorkerError ? cause : ({} as Partial<WorkerError>);
-  return new WorkerError(`a worker could not start: ${reason}`, {
-    code: 'ERR_WORKER_START',
-    cause: (cause instanceof WorkerError && cause.cause) || cause,
-    exitCode,
-    signal,
-  });
-}
-
-/** Bun and Deno imitate Node's modules, but lack much of the inspector and of the internals that workers rest on. */
-export function requireNode(): void {
-  if (!otherRuntime) return;
-  const advice = "Deadlines and { strategy: 'cooperative' } work here, but cannot stop a loop.";
-  throw new WorkerError(`running a block in a worker needs Node.js, and this is ${otherRuntime}. ${advice}`, {
-    code: 'ERR_WORKER_START',
-  });
 }
 
 /** One worker, as its pool sees it. */
@@ -243,11 +222,13 @@ export class PooledWorker implements ChannelListener {
     this.#owner.balance();
   }
 
-  /** Fails its call, if it has one, once all that the block has sent has been delivered. */
-  failCall(error: () => WorkerError): void {
+  /** Its call fails once all that the block has sent has been delivered. */
+  closeByForce(): void {
+    if (this.state === 'idle') return;
+    if (this.state !== 'busy') return this.kill('closed');
     this.channel.flush(() => {
-      this.#attempt?.fail(error());
-      if (this.state !== 'idle') this.kill('closed');
+      this.#attempt?.fail(closedError());
+      this.kill('closed');
     });
   }
 
