@@ -75,7 +75,11 @@ export const cases = {
   },
   async 'fuse.js'() {
     const { default: Fuse } = await import('fuse.js');
-    return { configure: () => (Fuse.config.threshold = 0), block: () => new Fuse(['apple']).search('aple').length };
+    class MatchAll {
+      static condition = (pattern) => pattern === '*';
+      searchIn = () => ({ isMatch: true, score: 0 });
+    }
+    return { configure: () => Fuse.use(MatchAll), block: () => new Fuse(['apple', 'pear']).search('*').length };
   },
   async graphql() {
     const { buildSchema, GraphQLString, graphqlSync } = await import('graphql');
