@@ -42,6 +42,19 @@ const replacing = (modules) => ({
   },
 });
 
+/**
+ * comlink holds each proxy's endpoint until that proxy is collected, in order to release a port. Ours have no port, and lead to
+ * the target of a `remote()`, which mostly leads back to the proxy; so none would ever be collected.
+ */
+const withoutFinalizers = {
+  name: 'without finalizers',
+  setup(plugin) {
+    plugin.onLoad({ filter: /node_modules[\\/]comlink[\\/]/ }, ({ path }) => ({
+      contents: readFileSync(path, 'utf8').replace('"FinalizationRegistry" in globalThis', 'false'),
+    }));
+  },
+};
+
 const bundledPackages = new Set();
 
 async function bundle(entry, modules, options) {
@@ -55,7 +68,7 @@ async function bundle(entry, modules, options) {
     target: 'node20.19',
     legalComments: 'none',
     external: Object.keys(manifest.peerDependencies),
-    plugins: [replacing(modules)],
+    plugins: [replacing(modules), withoutFinalizers],
     ...options,
   });
   const inputs = Object.keys(metafile.inputs);

@@ -2,6 +2,7 @@ import { configure, createPool, timeout, timeoutSync, withDeadline } from 'hards
 import { collectEvents } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Flag, LONG, rejection, spin, until } from './support/blocks.js';
+import { resultOf } from './support/scripts.js';
 import { listen } from './support/http.js';
 
 const workerId = () => `${process.pid}/${process.getBuiltinModule('node:worker_threads').threadId}`;
@@ -148,4 +149,22 @@ test('configure sets the defaults', async () => {
   configure({ strategy: 'process' });
   expect(await timeout(LONG, () => process.pid)).not.toBe(process.pid);
   expect(await timeout(LONG, () => process.pid, { strategy: 'thread' })).toBe(process.pid);
+});
+
+test('a remote() is collected, although its target shares a scope with it', async () => {
+  const program = `
+    import { remote, timeout } from 'hardstop';
+    async function call() {
+      const rows = [];
+      const add = remote((row) => rows.push(row));
+      await timeout(60, () => add(1));
+      return new WeakRef(rows);
+    }
+    const rows = await call();
+    for (let tries = 0; tries < 100 && rows.deref(); tries++) {
+      await new Promise((resolve) => setTimeout(resolve, 100));
+      gc();
+    }
+    console.log(rows.deref() === undefined);`;
+  expect(await resultOf(program, { flags: ['--expose-gc'] })).toBe(true);
 });

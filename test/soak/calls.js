@@ -94,13 +94,15 @@ export function kindsFor(isolation, strategy, reusing, random) {
         const note = remote((value) => void (last = value));
         const block = () => {
           try {
+            note('entered');
             spin();
           } finally {
             note(digest(n));
           }
         };
         const { status } = await tryTimeout(0.002, block, { ...options, autoCheck: true, grace: LONG });
-        return status === 'timeout' && isDigestOf(n, last);
+        // On a busy machine the limit may pass before the block's first line.
+        return status === 'timeout' && (last === undefined || isDigestOf(n, last));
       },
     },
     goodAutoChecked: {
