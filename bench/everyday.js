@@ -63,6 +63,30 @@ async function serve(guard) {
   }
 }
 
+const LARGE_WORK = {
+  jsdom:
+    ({ JSDOM }) =>
+    () =>
+      new JSDOM('<p>text</p>').window.document.body.textContent,
+  mathjs:
+    ({ evaluate }) =>
+    () =>
+      evaluate('2 ^ 10'),
+  typescript:
+    ({ default: ts }) =>
+    () =>
+      ts.transpile('const n: number = 1;'),
+};
+
+/** How long one call holds the calling thread. */
+async function hold(timeout, work) {
+  const startedAt = now();
+  const call = timeout(60, () => work());
+  const heldMs = now() - startedAt;
+  check(await call, work());
+  return heldMs;
+}
+
 export const everydayMeasures = {
   async call(who, name) {
     const module = await import(pathTo(name));
@@ -110,6 +134,20 @@ export const everydayMeasures = {
     }
     const [without, withPackage] = holds.map((each) => spread(each.slice(1000)).value);
     return { value: withPackage - without };
+  },
+
+  async largeFirst(_who, name) {
+    const [{ timeout }, module] = await Promise.all([loadSubject(), import(name)]);
+    return { value: await hold(timeout, LARGE_WORK[name](module)) };
+  },
+
+  async afterHeavyUse() {
+    const [{ timeout }, { default: hljs }] = await Promise.all([loadSubject(), import('highlight.js')]);
+    const work = () => hljs.highlight('let x = 1;', { language: 'javascript' }).value;
+    hljs.highlightAuto('let x = 1;');
+    const samples = [];
+    for (let n = 0; n < 30; n++) samples.push(await hold(timeout, work));
+    return spread(samples.slice(10));
   },
 
   bundledFirst: async (who, name) => (await bundled(who, name)).first,

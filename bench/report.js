@@ -31,7 +31,7 @@ export function tableLine({ work, unit, results: { hardstop, ...peers }, ratio, 
 /** A bar for each row: how many times better or worse than the best peer, on a logarithmic scale. */
 export function chart(judged) {
   const bars = judged.filter(({ ratio }) => ratio > 0);
-  const [zero, perDoubling, top, pitch] = [470, 70, 44, 24];
+  const [zero, perDoubling, top, pitch] = [620, 70, 44, 24];
   const bottom = top + bars.length * pitch;
   const text = (x, y, anchor, words) => `<text x="${x.toFixed(1)}" y="${y}" text-anchor="${anchor}">${words}</text>`;
   const parts = [text(zero, 18, 'middle', 'hardstop against the best peer: worse to the left, better to the right')];
@@ -47,11 +47,11 @@ export function chart(judged) {
     const width = Math.min(Math.abs(Math.log2(gain)), gain < 1 ? 2 : 4.2) * perDoubling;
     const y = top + index * pitch;
     parts.push(
-      text(310, y + 15, 'end', work.replaceAll('`', '')),
+      text(zero - 160, y + 15, 'end', work.replaceAll('`', '')),
       `<rect x="${(gain < 1 ? zero - width : zero).toFixed(1)}" y="${y + 3}" width="${width.toFixed(1)}" height="16" fill="${gain < 1 ? '#d9822b' : '#2b7bb9'}"/>`,
       text(zero + (gain < 1 ? 0 : width) + 6, y + 15, 'start', `${Math.max(gain, 1 / gain).toFixed(1)}× (${best})`),
     );
   });
-  const size = `width="900" height="${bottom + 10}"`;
+  const size = `width="${zero + 430}" height="${bottom + 10}"`;
   return `<svg xmlns="http://www.w3.org/2000/svg" ${size} font-family="sans-serif" font-size="12">\n<rect ${size} fill="#fff"/>\n${parts.join('\n')}\n</svg>\n`;
 }

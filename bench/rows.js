@@ -46,6 +46,20 @@ export const rows = [
     most: 10,
     rounds: 5,
   })),
+  ...['jsdom', 'mathjs', 'typescript'].map((name) => ({
+    measure: `largeFirst:${name}`,
+    work: `A large package's first hold: ${name}`,
+    unit: 'ms',
+    peers: [],
+    rounds: 1,
+  })),
+  {
+    measure: 'afterHeavyUse',
+    work: 'A later hold, once highlight.js has compiled every language',
+    unit: 'ms',
+    peers: [],
+    rounds: 1,
+  },
   ...rowsFor(BUNDLED, (name, words) => ({
     measure: `bundledFirst:${name}`,
     work: `Bundled ${words}: the first call's hold`,
