@@ -168,3 +168,15 @@ test('a remote() is collected, although its target shares a scope with it', asyn
     console.log(rows.deref() === undefined);`;
   expect(await resultOf(program, { flags: ['--expose-gc'] })).toBe(true);
 });
+
+test.each(['thread', 'process'])(
+  'a %s that has loaded crypto is not set aside for jobs that it does not have',
+  async (isolation) => {
+    const strategy = createPool({ isolation, maxWorkers: 1, spareWorkers: 0 });
+    onTestFinished(() => strategy.close());
+    await timeout(LONG, () => process.getBuiltinModule('node:crypto').randomUUID(), { strategy });
+    const workers = new Set();
+    for (let n = 0; n < 500; n++) workers.add(await timeout(LONG, workerId, { strategy }));
+    expect([workers.size, strategy.stats.workers]).toEqual([1, 1]);
+  },
+);

@@ -116,7 +116,13 @@ export function findHiddenWork(channel: Channel, done: (found: boolean) => void)
     turn(done, found);
   };
   const empty = (): void => end(false);
-  const timer = later(() => end(true), 1).unref();
+  // The timer may be due before the loop has had its chance to empty. Only a further turn shows that something keeps it alive.
+  let hasTurned = false;
+  const timer = later(() => {
+    if (hasTurned) return end(true);
+    turn(() => (hasTurned = true)).unref();
+    timer.refresh();
+  }, 1).unref();
   process.on('beforeExit', empty);
 }
 
