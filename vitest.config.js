@@ -9,6 +9,7 @@ const SLOW = [
   'differential',
   'host',
   'toolchains',
+  'integrations/borrowed-pools',
   'integrations/peer-versions',
   'integrations/eslint-installed',
 ];
