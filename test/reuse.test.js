@@ -1,5 +1,5 @@
 // Stopping a block and keeping its worker, and stopping a whole pool.
-import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
+import { AsyncLocalStorage, AsyncResource, createHook } from 'node:async_hooks';
 import { pbkdf2Sync } from 'node:crypto';
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { createPool, Deadline, remote, timeLimited, timeout, timeoutEach, timeoutSync } from 'hardstop';
@@ -132,6 +132,25 @@ test('a blocking call keeps its worker too', async () => {
     return timeoutSync(LONG, identity, { strategy });
   });
   expect(new Set(ids).size).toBeLessThan(5);
+  await strategy.close();
+});
+
+test('a block that is stopped just before its first line does not run in the next call', async () => {
+  const [OPEN, SHUT] = [0, 1];
+  const gate = new Int32Array(new SharedArrayBuffer(4));
+  // A block gets its async context after its clock has started. Waiting there is like losing the core at that moment.
+  const setup = () =>
+    void createHook({ init: (_, type) => type === 'hardstop' && Atomics.wait(gate, 0, SHUT) }).enable();
+  const strategy = createPool({ reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0, setup });
+  const stop = async (block) => expect((await tryTimeout(0.01, block, { strategy })).status).toBe('timeout');
+  for (let round = 0; round < 3; round++) {
+    await stop(spin);
+    Atomics.store(gate, 0, SHUT);
+    await stop(spin);
+    Atomics.store(gate, 0, OPEN);
+    Atomics.notify(gate, 0);
+    expect(await timeout(20, () => round, { strategy })).toBe(round);
+  }
   await strategy.close();
 });
 

@@ -81,6 +81,11 @@ export class Session {
     }
   }
 
+  /** Whether a block is in its first synchronous stretch, or queued to begin it. */
+  get isInBlock(): boolean {
+    return this.state === 'running' && this.#call?.state === 'running';
+  }
+
   note(note: NoteToWorker): void {
     switch (note.type) {
       case 'setup':

@@ -144,6 +144,8 @@ export class ThreadChannel implements Channel {
 
   readonly #serve = (): void => {
     const session = this.#session;
+    // A call runs the pending ticks, and this may be one. Mail that stops the call must wait until its block has returned.
+    if (session.isInBlock) return;
     // A dead session must still hear that it is to wind down.
     while (this.#isOpen) {
       const seen = Atomics.load(this.#words, Word.WorkerWake);
