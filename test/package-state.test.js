@@ -377,6 +377,49 @@ describe('each kind of slot', () => {
     expect(await program(source, { locales })).toEqual(['en']);
   });
 
+  test.each([
+    ['two functions with one text', 'exports.a = function () {}; exports.b = function () {};'],
+    ['two functions from one place', 'for (var key in { a: 1, b: 1 }) exports[key] = function () {};'],
+  ])(
+    'is carried when a variable has moved on to a like object, in a scope that is seen by %s',
+    async (_what, twins) => {
+      const source = `
+      import calendar from 'calendar';
+      calendar.use('nb');
+      print(await h.timeout(60, () => [calendar.first(), calendar.first('en'), calendar.first('nb')]));`;
+      const days = `(function () {
+      var locales = { en: { names: ['Monday'] } }, current = locales.en;
+      exports.use = function (name, locale) { current = locales[name] = locale || locales[name]; };
+      exports.first = function (name) { return (locales[name] || current).names[0]; };
+      ${twins}
+    })();`;
+      const calendar =
+        "const days = require('days'); require('days/nb.js'); days.use('en'); Object.assign(exports, days);";
+      const files = {
+        'node_modules/days/nb.js': "require('./index.js').use('nb', { ordinal: (n) => n + '.', names: ['mandag'] });",
+      };
+      expect(await program(source, { days, calendar }, { files })).toEqual(['mandag', 'Monday', 'mandag']);
+    },
+  );
+
+  test.each(['plugin, core', 'core, plugin'])(
+    "is carried when a plugin has put its own object in a placeholder's place, reached as %s",
+    async (order) => {
+      const source = `
+        import core from 'core';
+        import plugin from 'plugin';
+        core.use(plugin);
+        for (const each of [${order}]) await h.timeout(60, () => each.load());
+        print(await h.timeout(60, () => [core.convert.shout('hi'), plugin.convert.shout('hi')]));`;
+      const core = `
+        exports.load = () => 1;
+        exports.convert = { shout: () => '' };
+        exports.use = (plugin) => void (exports.convert = plugin.convert);`;
+      const plugin = 'exports.load = () => 2; exports.convert = { shout: (text) => text.toUpperCase() };';
+      expect(await program(source, { core, plugin })).toEqual(['HI', 'HI']);
+    },
+  );
+
   test('is carried for a package that the block reaches only through another', async () => {
     const source = `
       import shop from 'shop';

@@ -4,8 +4,9 @@ import { types } from 'node:util';
 import { isWeakCollection } from '../base/objects.ts';
 import { currentMoment } from '../closures/moment.ts';
 import type { Script } from '../inspect/scripts.ts';
-import { addReference, type PackageIndex } from '../packages/references.ts';
+import { addReference, referenceTo, type PackageIndex } from '../packages/references.ts';
 import { Changes } from './changes.ts';
+import { Claims } from './claims.ts';
 import { findHolders } from './differences.ts';
 import type { Holder } from './holders.ts';
 import { PackageGlobals } from './package-globals.ts';
@@ -46,10 +47,13 @@ export class PackageState implements State, PackageIndex {
     this.recipe = JSON.stringify({ from: 'recipe', module: JSON.stringify(picture.recipe), steps: [] });
     this.files = picture.files;
     this.globals = new PackageGlobals(picture);
+    const claimed: unknown[] = [];
     for (const pair of pairing.pairs.values()) {
       const { value, reference } = pair;
       Object.assign(reference, { rank: SURVEYED_RANK, index: this, isData: pair.isReplaceable && isPlainData(pair) });
       addReference(value, reference);
+      const { index, owner } = referenceTo(value)!;
+      if (pair.isReplaceable && index && owner !== folder) claimed.push(value);
       if (types.isProxy(value)) continue;
       if (typeof value === 'function') this.functions.push(value);
       else if (isWeakCollection(value)) this.weak.push(value);
@@ -62,11 +66,16 @@ export class PackageState implements State, PackageIndex {
     }
     const holders = findHolders(pairing);
     const changes = (this.#changes = new Changes(this.name, this.functions));
-    for (const holder of holders) if (holder.changed) changes.add(holder, [...holder.changed.keys()]);
+    const claims = new Claims(claimed, holders);
+    const add = (holder: Holder, keys: unknown[]): void => {
+      changes.add(holder, keys);
+      for (const home of holder.carried.length > 0 ? claims.follow(holder) : []) changes.add(...home);
+    };
+    for (const holder of holders) if (holder.changed) add(holder, [...holder.changed.keys()]);
     changes.leaveOutCaches();
     const resets = new Resets(this.functions, holders);
     this.#watchList = new WatchList(holders, (holder, keys) => {
-      changes.add(holder, keys);
+      add(holder, keys);
       const carried = keys.filter((key) => !holder.withheld?.has(key));
       for (const reset of carried.length > 0 ? resets.follow(holder, carried) : []) changes.add(...reset);
     });

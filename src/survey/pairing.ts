@@ -14,7 +14,7 @@ import { Attribute, stepToProperty, type Step } from '../pipe/tape.ts';
 import { isNativeSource, sourceOf } from '../syntax/analyse.ts';
 import type { SlotMap, Whereabouts } from './holders.ts';
 import { describe, frozenMarkOf, isBuiltin, nameOf, UNKNOWN } from './picture.ts';
-import type { ModuleName, Picture, Pictured } from './picture.ts';
+import type { ModuleName, Picture, Pictured, PicturedScope } from './picture.ts';
 
 const FEW_FUNCTIONS = 3;
 const MOST_NESTED_FACTORIES = 2;
@@ -23,6 +23,9 @@ const MOST_HELD_CLOSURES = 500;
 
 /** The surer a way is to still lead to the same thing, the sooner it is tried. */
 const Way = { Fixed: 0, Property: 1, Variable: 2 } as const;
+
+/** One scope may be in the picture twice, through two functions from one place, and only once with those that assign to it. */
+const nameIn = ({ file, names }: PicturedScope, variable: string): string => `${file}:${names.length}:${variable}`;
 
 export interface Pair extends Whereabouts {
   node: number;
@@ -48,10 +51,14 @@ export class Pairing {
   readonly #byValue = new Map<unknown, Pair>();
   readonly #closures = new QuickLRU<object, ClosureSnapshot | undefined>({ maxSize: MOST_HELD_CLOSURES });
   readonly #queues: Pair[][] = [[], [], []];
+  readonly #changing: Set<string>;
 
   /** `start` gives what a module exports here. */
   constructor(picture: Picture, folder: string, start: (name: ModuleName, steps: Step[]) => unknown) {
     this.picture = picture;
+    this.#changing = new Set(
+      picture.scopes.flatMap((scope) => Array.from(scope.namers.keys(), (name) => nameIn(scope, name))),
+    );
     for (const root of picture.roots) {
       const reference = root.steps.reduce(stepFrom, rootReference(root.start, folder));
       const value = start(root.start, root.steps) as object;
@@ -225,13 +232,14 @@ export class Pairing {
       if (this.scopes.has(index)) continue;
       const depth = extra + place;
       const snapshot = closure.scopes[depth]!;
-      const { names, values, namers } = this.picture.scopes[index]!;
+      const scope = this.picture.scopes[index]!;
+      const { names, values } = scope;
       const inside = closure.scopes.slice(0, depth);
       this.scopes.set(index, { snapshot, scriptId, depth: pair.depth });
       for (const [at, variable] of names.entries()) {
         if (!Array.isArray(values[at])) continue;
         const step = inside.some(({ object }) => variable in object) ? { variable, depth } : { variable };
-        const way = namers.has(variable) ? Way.Variable : Way.Fixed;
+        const way = this.#changing.has(nameIn(scope, variable)) ? Way.Variable : Way.Fixed;
         this.#offer(pair, way, values[at], readVariable(snapshot, variable), step, variable, index);
       }
     }
