@@ -128,7 +128,7 @@ async function buildEntry(name) {
     'hardstop:version': `export const version = ${JSON.stringify(manifest.version)};`,
   });
   const stateful = inputs.find((input) =>
-    /^src\/(?!integrations\/|base\/(checks|events|alarms|runtime|stacks|time)\.ts)/.test(input),
+    /^src\/(?!integrations\/|base\/(checks|events|alarms|runtime|stacks|terminate|time)\.ts)/.test(input),
   );
   if (stateful) throw new Error(`hardstop/${name} would hold a second copy of ${stateful}; import from src/index.ts`);
   write(`${name}.cjs`, code);

@@ -86,6 +86,29 @@ describe('threads', () => {
     expect(result).toEqual({ first: 'ERR_TIMEOUT', served: 'served', last: 'ERR_POOL_FULL', bounded: true });
   });
 
+  test("one ends even if the termination lands in its inspector's evaluation", async () => {
+    const result = await resultOf(`${PRELUDE}
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      let living = 0;
+      process.on('worker', (worker) => (living++, worker.once('exit', () => living--)));
+      const word = new Int32Array(new SharedArrayBuffer(4));
+      const controller = new AbortController();
+      const block = () => {
+        const session = new (process.getBuiltinModule('node:inspector').Session)();
+        session.connect();
+        process.word = word;
+        session.post('Runtime.evaluate', { expression: 'Atomics.store(process.word, 0, 1); for (;;);' });
+        for (;;);
+      };
+      const call = h.tryTimeout(60, block, { strategy, signal: controller.signal });
+      await until(() => Atomics.load(word, 0) === 1);
+      controller.abort('stopped');
+      const { error } = await call;
+      await until(() => living === 0);
+      print(error);`);
+    expect(result).toBe('stopped');
+  });
+
   test('stopping one while it loads ES modules does not crash the caller', async () => {
     const numbers = [...Array(40).keys()];
     const files = {

@@ -67,6 +67,25 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
     ...(isTinypool ? [{ isolateWorkers: true }, { maxMemoryLimitBeforeRecycle: 1 }] : []),
   ];
 
+  test("a thread ends even if the termination lands in its inspector's evaluation", async () => {
+    const body = `
+      const word = newWord();
+      const controller = new AbortController();
+      const ended = outcome(call(() => {
+        const session = new (process.getBuiltinModule('node:inspector').Session)();
+        session.connect();
+        process.word = word;
+        session.post('Runtime.evaluate', { expression: 'Atomics.store(process.word, 0, 1); for (;;);' });
+        spin();
+      }, { signal: controller.signal }));
+      while (Atomics.load(word, 0) === 0) await new Promise((resolve) => setTimeout(resolve, 2));
+      const exited = new Promise((resolve) => pool.threads[0].once('exit', resolve));
+      controller.abort(new Error('stopped'));
+      await exited;
+      return ended;`;
+    expect(await withPool(name, {}, body)).toBe('stopped');
+  });
+
   test.each(rows({}, { maxQueue: 'auto' }, { idleTimeout: 60_000 }, { concurrentTasksPerWorker: 2 }, ...ownOptions))(
     "with minThreads: 0, the application's queued task runs after an expiry: %s",
     async (_, options) => {

@@ -1,5 +1,6 @@
 // The application's Piscina or Tinypool, and what it takes to leave that pool in working order.
 import { EventEmitter } from 'node:events';
+import { keepTerminating } from '../../base/terminate.ts';
 import type { LenderTask } from '../../runner/pool/borrowed.ts';
 
 /** `options` is the object that the pool itself reads. A wrapper around a pool may lack the optional members. */
@@ -110,7 +111,7 @@ export class HostPool {
     const needsReplacing = Boolean(this.#pool.queueSize) || (count === 1 && maxQueue !== 0);
     this.#withOption('minThreads', Math.max(minThreads, needsReplacing ? count : 0), () => abort(signal));
     // Tinypool first waits for its `teardown` to run on the thread, which a block that never yields does not allow.
-    for (const thread of dropped()) thread.terminate().catch(() => undefined);
+    for (const thread of dropped()) keepTerminating(() => thread.terminate());
   }
 
   /** `action` is synchronous, so the application's own tasks never meet the changed value. */

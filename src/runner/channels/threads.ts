@@ -1,5 +1,6 @@
 import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
+import { keepTerminating } from '../../base/terminate.ts';
 import { workerDepth, type Boot } from '../../pipe/boot.ts';
 import { environmentFor, startThread } from '../../pipe/flags.ts';
 import type { Isolation } from './channel.ts';
@@ -34,15 +35,18 @@ export const threads: Isolation = {
           }),
         );
       });
-      worker.unref();
+      // Each termination adds a listener.
+      worker.setMaxListeners(0).unref();
       return {
         id: worker.threadId,
         isBorrowed: false,
-        terminate() {
-          void worker.terminate();
-          // `terminate()` takes a reference, and a thread in a native call may not end for a long time.
-          worker.unref();
-        },
+        terminate: () =>
+          keepTerminating(() => {
+            const ended = worker.terminate();
+            // `terminate()` takes a reference, and a thread in a native call may not end for a long time.
+            worker.unref();
+            return ended;
+          }),
       };
     }),
 };
