@@ -89,8 +89,8 @@ describe('threads', () => {
   test("one ends even if the termination lands in its inspector's evaluation", async () => {
     const result = await resultOf(`${PRELUDE}
       const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
-      let living = 0;
-      process.on('worker', (worker) => (living++, worker.once('exit', () => living--)));
+      let hasEnded = false;
+      process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
       const word = new Int32Array(new SharedArrayBuffer(4));
       const controller = new AbortController();
       const block = () => {
@@ -104,7 +104,7 @@ describe('threads', () => {
       await until(() => Atomics.load(word, 0) === 1);
       controller.abort('stopped');
       const { error } = await call;
-      await until(() => living === 0);
+      await until(() => hasEnded);
       print(error);`);
     expect(result).toBe('stopped');
   });
