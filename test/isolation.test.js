@@ -91,22 +91,13 @@ describe('threads', () => {
       const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
       let hasEnded = false;
       process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
-      const word = new Int32Array(new SharedArrayBuffer(4));
-      const controller = new AbortController();
-      const block = () => {
-        const session = new (process.getBuiltinModule('node:inspector').Session)();
-        session.connect();
-        process.word = word;
-        session.post('Runtime.evaluate', { expression: 'Atomics.store(process.word, 0, 1); for (;;);' });
-        for (;;);
-      };
-      const call = h.tryTimeout(60, block, { strategy, signal: controller.signal });
-      await until(() => Atomics.load(word, 0) === 1);
-      controller.abort('stopped');
-      const { error } = await call;
+      const spin = () => { for (;;); };
+      // Asking for its stack reads this.
+      const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get: spin }), spin());
+      const { status } = await h.tryTimeout(0.2, block, { strategy, trace: true });
       await until(() => hasEnded);
-      print(error);`);
-    expect(result).toBe('stopped');
+      print(status);`);
+    expect(result).toBe('timeout');
   });
 
   test('stopping one while it loads ES modules does not crash the caller', async () => {

@@ -69,21 +69,13 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
 
   test("a thread ends even if the termination lands in its inspector's evaluation", async () => {
     const body = `
-      const word = newWord();
-      const controller = new AbortController();
-      const ended = outcome(call(() => {
-        const session = new (process.getBuiltinModule('node:inspector').Session)();
-        session.connect();
-        process.word = word;
-        session.post('Runtime.evaluate', { expression: 'Atomics.store(process.word, 0, 1); for (;;);' });
-        spin();
-      }, { signal: controller.signal }));
-      while (Atomics.load(word, 0) === 0) await new Promise((resolve) => setTimeout(resolve, 2));
       const exited = new Promise((resolve) => pool.threads[0].once('exit', resolve));
-      controller.abort(new Error('stopped'));
+      // Asking for its stack reads this.
+      const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get: spin }), spin());
+      const code = await outcome(timeout(0.2, block, { strategy, trace: true }));
       await exited;
-      return ended;`;
-    expect(await withPool(name, {}, body)).toBe('stopped');
+      return code;`;
+    expect(await withPool(name, {}, body)).toBe('ERR_TIMEOUT');
   });
 
   test.each(rows({}, { maxQueue: 'auto' }, { idleTimeout: 60_000 }, { concurrentTasksPerWorker: 2 }, ...ownOptions))(
