@@ -91,7 +91,6 @@ describe('threads', () => {
       const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
       let hasEnded = false;
       process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
-      const spin = () => { for (;;); };
       // Asking for its stack reads this.
       const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get: spin }), spin());
       const { status } = await h.tryTimeout(0.2, block, { strategy, trace: true });

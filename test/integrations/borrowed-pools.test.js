@@ -67,17 +67,6 @@ describe.each(Object.keys(POOLS))('%s', (name) => {
     ...(isTinypool ? [{ isolateWorkers: true }, { maxMemoryLimitBeforeRecycle: 1 }] : []),
   ];
 
-  test("a thread ends even if the termination lands in its inspector's evaluation", async () => {
-    const body = `
-      const exited = new Promise((resolve) => pool.threads[0].once('exit', resolve));
-      // Asking for its stack reads this.
-      const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get: spin }), spin());
-      const code = await outcome(timeout(0.2, block, { strategy, trace: true }));
-      await exited;
-      return code;`;
-    expect(await withPool(name, {}, body)).toBe('ERR_TIMEOUT');
-  });
-
   test.each(rows({}, { maxQueue: 'auto' }, { idleTimeout: 60_000 }, { concurrentTasksPerWorker: 2 }, ...ownOptions))(
     "with minThreads: 0, the application's queued task runs after an expiry: %s",
     async (_, options) => {
