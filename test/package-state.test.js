@@ -41,6 +41,15 @@ describe('real packages', () => {
     expect(await tryAll('hidden-state', { only: [name], autoCheck: true })).toEqual({});
   });
 
+  test("jalali-moment: a variable that has moved on from one of its dependency's locales to another", async () => {
+    const source = `
+      import moment from 'jalali-moment';
+      moment.locale('fa');
+      const block = () => ['fa', 'en'].map((name) => moment.localeData(name).weekdays()[2]).concat(moment.locale());
+      print(await h.timeout(60, block));`;
+    expect(await program(source)).toEqual(['سه\u200cشنبه', 'Tuesday', 'fa']);
+  });
+
   test('pdf-lib: interned names keep their identity, going and coming back', async () => {
     const source = `
       import { createRequire } from 'node:module';
@@ -376,31 +385,6 @@ describe('each kind of slot', () => {
       exports.list = () => (loaded.push(...loadQueue.splice(0)), loaded);`;
     expect(await program(source, { locales })).toEqual(['en']);
   });
-
-  test.each([
-    ['two functions with one text', 'exports.a = function () {}; exports.b = function () {};'],
-    ['two functions from one place', 'for (var key in { a: 1, b: 1 }) exports[key] = function () {};'],
-  ])(
-    'is carried when a variable has moved on to a like object, in a scope that is seen by %s',
-    async (_what, twins) => {
-      const source = `
-      import calendar from 'calendar';
-      calendar.use('nb');
-      print(await h.timeout(60, () => [calendar.first(), calendar.first('en'), calendar.first('nb')]));`;
-      const days = `(function () {
-      var locales = { en: { names: ['Monday'] } }, current = locales.en;
-      exports.use = function (name, locale) { current = locales[name] = locale || locales[name]; };
-      exports.first = function (name) { return (locales[name] || current).names[0]; };
-      ${twins}
-    })();`;
-      const calendar =
-        "const days = require('days'); require('days/nb.js'); days.use('en'); Object.assign(exports, days);";
-      const files = {
-        'node_modules/days/nb.js': "require('./index.js').use('nb', { ordinal: (n) => n + '.', names: ['mandag'] });",
-      };
-      expect(await program(source, { days, calendar }, { files })).toEqual(['mandag', 'Monday', 'mandag']);
-    },
-  );
 
   test.each(['plugin, core', 'core, plugin'])(
     "is carried when a plugin has put its own object in a placeholder's place, reached as %s",

@@ -24,7 +24,7 @@ const MOST_HELD_CLOSURES = 500;
 /** The surer a way is to still lead to the same thing, the sooner it is tried. */
 const Way = { Fixed: 0, Property: 1, Variable: 2 } as const;
 
-/** One scope may be in the picture twice, through two functions from one place, and only once with those that assign to it. */
+/** One scope may be in the picture twice, through two functions with one text, and only once with those that assign to it. */
 const nameIn = ({ file, names }: PicturedScope, variable: string): string => `${file}:${names.length}:${variable}`;
 
 export interface Pair extends Whereabouts {

@@ -33,8 +33,8 @@ export class ScopeFinder {
   readonly #snapshots: ScopeSnapshot[] = [];
   readonly #bySignature = new Map<string, number[]>();
   readonly #readers: Reader[] = [];
-  /** For each source, where each function that has been read with it stands, and its innermost scope. */
-  readonly #alike = new Map<string, { place: string; scope: number | undefined }[]>();
+  /** For each source, the innermost scope of each function that has been read with it. */
+  readonly #alike = new Map<string, (number | undefined)[]>();
   readonly #cost = { own: 0, dependencies: 0 };
 
   /** Gives `undefined` for one of Node's functions, and once the search has come to its bounds. */
@@ -80,15 +80,13 @@ export class ScopeFinder {
     if (!script || script.name.startsWith('node:') || script.name === WORKER_SCRIPT) return undefined;
     this.#cost[account] += READ_COST;
     const firstNew = this.found.length;
-    const place = `${closure.location.lineNumber}:${closure.location.columnNumber}`;
-    const isTwins = (index: number): boolean => alike.some((each) => each.place === place && each.scope === index);
     const scopes = closure.scopes.map((snapshot, depth) => {
       const names = Object.keys(snapshot.object);
       this.#cost[account] += names.length;
       const signature = `${script.id}:${closure.scopes.length - depth}:${names.length}:${names[0]}`;
       const known = this.#bySignature.get(signature) ?? [];
       // Two functions from one place have two innermost scopes, even while those hold the same.
-      const mayShare = (index: number): boolean => depth > 0 || closure.scopes.length === 1 || !isTwins(index);
+      const mayShare = (index: number): boolean => depth > 0 || closure.scopes.length === 1 || !alike.includes(index);
       let index = known.find((each) => mayShare(each) && this.#holdsTheSame(each, snapshot, names));
       if (index === undefined) {
         index = this.#snapshots.push(snapshot) - 1;
@@ -98,7 +96,7 @@ export class ScopeFinder {
       }
       return index;
     });
-    this.#alike.set(source, [...alike, { place, scope: scopes[0] }]);
+    this.#alike.set(source, [...alike, scopes[0]]);
     for (const [depth, index] of scopes.entries()) {
       if (index < firstNew) continue;
       for (const declared of this.files.declaredIn(this.#snapshots[index]!, script.file))
