@@ -22,6 +22,30 @@ async function repeatedly(each, times = 5) {
 }
 
 describe('an instance of which only some members are named', () => {
+  test('follows a member that is shadowed, unshadowed or patched between calls', async () => {
+    class Sign {
+      read() {
+        return 'class';
+      }
+      get word() {
+        return 'class';
+      }
+    }
+    const sign = new Sign();
+    const look = () => [sign.read(), sign.word].join();
+    const steps = {
+      'own,class': () => (sign.read = () => 'own'),
+      'class,class': () => delete sign.read,
+      'class,own': () => Object.defineProperty(sign, 'word', { value: 'own' }),
+      'patched,own': () => (Sign.prototype.read = () => 'patched'),
+    };
+    await repeatedly(() => run(() => look()));
+    for (const [expected, change] of Object.entries(steps)) {
+      change();
+      expect(await repeatedly(() => run(() => look()))).toEqual(Array(5).fill(expected));
+    }
+  });
+
   function makeShop() {
     class Base {
       get label() {
