@@ -15,6 +15,7 @@ import { fromPool } from 'hardstop/piscina';
 import { Piscina } from 'piscina';
 import { afterAll, describe, expect, test } from 'vitest';
 import { Flag, LONG, never, rejection, spin, until } from './support/blocks.js';
+import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
 const piscina = new Piscina({ minThreads: 0, maxThreads: 1 });
@@ -242,4 +243,32 @@ test('bad arguments throw at once, and hedging is refused', async () => {
   expect(() => timeoutEach(1, count())).toThrow(/block must be a function/);
   const strategy = hedged({ after: 1, idempotent: true });
   expect((await rejection(timeoutEach(1, count, { strategy }).next())).message).toMatch(/cannot be hedged/);
+});
+
+test('a loop that has been left keeps nothing alive', async () => {
+  const result = await resultOf(
+    `${PRELUDE}
+    async function leave() {
+      const rows = [1, 2];
+      for await (const row of h.timeoutEach(60, function* () { for (;;) yield* rows; })) if (row) break;
+      return new WeakRef(rows);
+    }
+    const rows = await leave();
+    do {
+      await pause(20);
+      gc();
+    } while (rows.deref());
+    print('collected');`,
+    { flags: ['--expose-gc'] },
+  );
+  expect(result).toBe('collected');
+});
+
+test('a reader that is dropped gives its worker up', async () => {
+  const program = `${PRELUDE}
+    const strategy = h.createPool({ maxWorkers: 1 });
+    await (() => h.timeoutEach(3600, function* () { for (;;) yield 7; }, { strategy }).next())();
+    await until(() => (gc(), strategy.stats.busy === 0));
+    print('freed');`;
+  expect(await resultOf(program, { flags: ['--expose-gc'] })).toBe('freed');
 });

@@ -37,7 +37,7 @@ class Iteration {
     return new Promise((resolve, reject) => {
       // A block that waits for its reader keeps no process alive.
       if (this.#waiters.push({ resolve, reject, iterator }) === 1) holdProcess();
-      if (this.#state === 'new') this.#start();
+      if (this.#state === 'new') this.#start(iterator);
       this.#serve();
     });
   }
@@ -53,14 +53,17 @@ class Iteration {
     return this.#reader.waiting > 0 && this.#state !== 'closed' && !this.#signal?.aborted;
   }
 
-  #start(): void {
+  #start(iterator: object): void {
     const signal = this.#signal;
     this.#state = 'running';
     if (signal?.aborted) this.#abort();
     else if (signal) onAbort(signal, this.#abort);
     const call = this.#newCall(this.#stopper.signal);
     call.reader = this.#reader;
+    dropped.register(iterator, this, this);
     call.start((ending) => {
+      // The stack of an error in the outcome may hold the iterator, which would then never be collected.
+      dropped.unregister(this);
       if (signal) offAbort(signal, this.#abort);
       this.#outcome = call.conclude(ending);
       if (this.#state === 'running') this.#state = 'ended';
@@ -118,6 +121,5 @@ function iteratorFor(iteration: Iteration): AsyncIterableIterator<unknown> {
     next: () => iteration.next(iterator),
     return: async (value?: unknown) => (iteration.close(), { done: true, value: await value }),
   };
-  dropped.register(iterator, iteration);
   return iterator;
 }
