@@ -1,4 +1,4 @@
-import { chores, type Alarm } from '../../base/alarms.ts';
+import type { Alarm } from '../../base/alarms.ts';
 import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts';
 import { hasHeapRoom, MB } from '../../base/heap.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
@@ -15,13 +15,10 @@ import type { PooledWorker } from './pooled-worker.ts';
 import type { Isolation } from '../channels/channel.ts';
 import type { Linked } from './queue.ts';
 import { deliverLog, RemoteHost } from './remote-host.ts';
+import { traceBlock } from './trace.ts';
+import { firstLookMs, OVERHEAD_LIMIT_MS, verdictAt } from './verdict.ts';
 
-/** Loading packages and copying the result are not charged to the block, but cannot take for ever either. */
-const OVERHEAD_LIMIT_MS = 60_000;
-const TRACE_LIMIT_MS = 100;
 const MOST_SENDS = 3;
-/** A paused clock is looked at no more often than this. */
-const PAUSED_LOOK_MS = 5;
 
 export interface AttemptOwner {
   readonly isolation: Isolation;
@@ -55,7 +52,6 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   #worker: PooledWorker | undefined;
   #alarm: Alarm | undefined;
   #sentAt = 0;
-  /** When the checkpoints of `autoCheck` were told that the time is up. */
   #toldAt: number | undefined;
   #sendsLeft = MOST_SENDS;
 
@@ -109,13 +105,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       return this.#abandon(asCaptureError(cause, 'the block could not be sent to its worker', 'block'));
     }
     this.#sentAt = now();
-    this.#arm(Math.min(this.#sentAt + Math.min(this.#firstLookMs, OVERHEAD_LIMIT_MS), this.#endsAt));
-  }
-
-  /** How long after the block's start there is first something to do. */
-  get #firstLookMs(): number {
-    const { limitMs, graceMs, autoCheck } = this.plan;
-    return autoCheck ? limitMs : limitMs + graceMs;
+    this.#arm(Math.min(this.#sentAt + firstLookMs(this.plan), this.#endsAt));
   }
 
   yielded(tape: Tape): void {
@@ -230,32 +220,21 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   }
 
   #judgeSent(worker: PooledWorker, time: number): void {
-    const { limitMs, graceMs, autoCheck } = this.plan;
-    const { isPaused, startedAt } = worker.channel;
-    if (startedAt === undefined) {
-      if (time - this.#sentAt >= OVERHEAD_LIMIT_MS) {
-        return this.#abandon(
-          new WorkerError("the worker did not finish loading the block's packages in 60 s", {
-            code: 'ERR_WORKER_START',
-          }),
-        );
-      }
-      // The block cannot be due sooner than a whole limit from now.
-      if (time < this.#endsAt)
-        return this.#arm(Math.min(time + Math.min(Math.max(this.#firstLookMs, 1), OVERHEAD_LIMIT_MS), this.#endsAt));
-    } else {
-      const limitAt = isPaused ? Math.max(startedAt + limitMs, time + PAUSED_LOOK_MS) : startedAt + limitMs;
-      const dueAt = Math.min(limitAt, this.#endsAt);
-      if (autoCheck && this.#toldAt === undefined) {
-        if (time < dueAt) return this.#arm(dueAt);
-        worker.channel.control(Control.Due, Due.Yes);
-        this.#toldAt = time;
-      }
-      // If this thread was busy at the limit, the block has heard of it only now.
-      const killAt = (this.#toldAt ?? dueAt) + graceMs;
-      if (time < killAt) return this.#arm(killAt);
+    const times = { sentAt: this.#sentAt, endsAt: this.#endsAt, toldAt: this.#toldAt };
+    const verdict = verdictAt(time, this.plan, worker.channel, times);
+    if (typeof verdict === 'number') return this.#arm(verdict);
+    if (verdict === 'stop the block') return this.#stopOverdue(worker, time);
+    if (verdict === 'never started') {
+      const message = "the worker did not finish loading the block's packages in 60 s";
+      return this.#abandon(new WorkerError(message, { code: 'ERR_WORKER_START' }));
     }
+    worker.channel.control(Control.Due, Due.Yes);
+    this.#toldAt = time;
+    this.#judgeSent(worker, time);
+  }
 
+  #stopOverdue(worker: PooledWorker, time: number): void {
+    const { startedAt } = worker.channel;
     // If the worker got there first, its answer stands, and is on its way.
     if (!worker.channel.claim()) {
       this.#alarm = limits.after(OVERHEAD_LIMIT_MS, () =>
@@ -264,33 +243,15 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       return;
     }
     this.state = 'ending';
-    const by = startedAt !== undefined && startedAt + limitMs <= this.#endsAt ? 'limit' : 'deadline';
+    const by = startedAt !== undefined && startedAt + this.plan.limitMs <= this.#endsAt ? 'limit' : 'deadline';
     const kill = (stack?: string): void => {
       worker.channel.flush(() => {
-        this.#expire(
-          by,
-          startedAt === undefined ? undefined : time - startedAt,
-          false,
-          stack ? cleanWorkerStack(stack) : undefined,
-        );
+        this.#expire(by, startedAt === undefined ? undefined : time - startedAt, false, stack);
         worker.stopBlock('timeout', this.snapshot.program?.kept);
       });
     };
-    if (this.plan.trace && startedAt !== undefined) this.#trace(worker, kill);
+    if (this.plan.trace && startedAt !== undefined) traceBlock(worker.channel, kill);
     else kill();
-  }
-
-  /** The answer may come as an interrupt, in the middle of other code, so it is only noted, and looked for from an alarm. */
-  #trace(worker: PooledWorker, done: (stack: string) => void): void {
-    const givesUpAt = now() + TRACE_LIMIT_MS;
-    let stack: string | undefined;
-    const giveUp = worker.channel.trace((answer) => (stack = answer));
-    const look = (): void => {
-      if (stack === undefined && now() < givesUpAt) return void chores.after(1, look);
-      giveUp();
-      done(stack ?? '');
-    };
-    look();
   }
 
   #expire(by: Expiry['by'], ranMs?: number, unwound = false, blockStack?: string): void {
@@ -298,7 +259,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     const phase = ranMs === undefined ? 'waiting' : 'running';
     this.#finish({
       kind: 'expired',
-      value: { by, phase, allowedMs, unwound, blockStack: blockStack || undefined },
+      value: { by, phase, allowedMs, unwound, blockStack },
       ranMs: ranMs ?? 0,
     });
   }
