@@ -54,7 +54,15 @@ for (const row of rows.filter((each) => positionals.length === 0 || positionals.
     ['hardstop', ...row.peers, ...(row.beside ?? []), ...(values.earlier ? ['earlier'] : [])].map((who) => [who, []]),
   );
   for (let round = 0; round < Number(values.rounds ?? row.rounds ?? 3); round++) {
-    for (const who of Object.keys(runs)) runs[who].push(measure(row, who));
+    for (const who of Object.keys(runs)) {
+      try {
+        runs[who].push(measure(row, who));
+      } catch (error) {
+        if (who !== 'earlier') throw error;
+        // It may lack the feature. Its error has been printed.
+        delete runs.earlier;
+      }
+    }
   }
   const middle = (results) => results.toSorted((a, b) => a.value - b.value)[results.length >> 1];
   judged.push(judge(row, Object.fromEntries(Object.entries(runs).map(([who, results]) => [who, middle(results)]))));
