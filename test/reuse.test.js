@@ -7,6 +7,7 @@ import { TimeoutError, tryTimeout, withDeadline } from 'hardstop';
 import lodash from 'lodash';
 import { afterAll, describe, expect, test } from 'vitest';
 import { identity, LONG, never, rejection, spin } from './support/blocks.js';
+import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
 const LIMIT = 0.1;
@@ -152,6 +153,30 @@ test('a block that is stopped just before its first line does not run in the nex
     expect(await timeout(20, () => round, { strategy })).toBe(round);
   }
   await strategy.close();
+});
+
+test('a thread that is slow to cut its block off is replaced, and Node does not abort', async () => {
+  const program = `${PRELUDE}
+    import { AsyncResource, createHook } from 'node:async_hooks';
+    const strategy = h.createPool({ reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0 });
+    let hasEnded = false;
+    process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
+    const busyFor = (ms) => { for (const end = Date.now() + ms; Date.now() < end;); };
+    function block() {
+      const resource = new AsyncResource('job');
+      // Only the interrupt makes promises. Waiting there is like losing the core at that moment.
+      const stall = () => {
+        // No later interrupt will cut the block off, and so tidy up by chance.
+        if (!process.hasUncaughtExceptionCaptureCallback()) process.setUncaughtExceptionCaptureCallback(() => {});
+        busyFor(250);
+      };
+      createHook({ init: (_, type) => type === 'PROMISE' && stall() }).enable();
+      for (;;) resource.runInAsyncScope(() => busyFor(5));
+    }
+    const { status } = await h.tryTimeout(0.1, block, { strategy });
+    await until(() => hasEnded);
+    print([status, await h.timeout(60, () => 'served', { strategy })]);`;
+  expect(await resultOf(program)).toEqual(['timeout', 'served']);
 });
 
 test('a thread cannot cut off a thread of its own, and says so', async () => {

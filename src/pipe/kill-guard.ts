@@ -1,10 +1,10 @@
-// There are two moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously
-// (on Node 20), and while one of its addons has a job in the thread pool. The thread counts these hazards in a shared word,
-// and a kill waits for the count to reach zero. The call itself has been rejected by then.
+// There are three moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously
+// (on Node 20), while one of its addons has a job in the thread pool, and while an interrupt prepares a cut. The thread counts
+// these hazards in a shared word, and a kill waits for the count to reach zero. The call itself has been rejected by then.
 import { Word } from './mailbox.ts';
 
 /** The word is the sum of these. A thread's end is also that of the threads that it started, and of their addons' jobs. */
-export const Hazard = { Load: 2, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
+export const Hazard = { Load: 2, Interrupt: 2, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
 const DOOMED = 1;
 
 /** After this long a module is taken to be in its own top-level code, where termination is safe. */
@@ -57,6 +57,20 @@ export function enterHazard(words: Int32Array, hazard: number): void {
 export function leaveHazard(words: Int32Array, hazard: number): void {
   Atomics.sub(words, Word.Guard, hazard);
   haltIfDoomed(words);
+}
+
+/**
+ * A termination would end only the interrupt, and the interrupted code would go on with whatever that had left half done. So
+ * `work` is done whole, or not at all if the thread is about to be terminated.
+ */
+export function guardInterrupt<T>(work: () => T): T | undefined {
+  const [words] = nesting.guards;
+  if (words && !countHazard(words, Hazard.Interrupt)) return undefined;
+  try {
+    return work();
+  } finally {
+    if (words) Atomics.sub(words, Word.Guard, Hazard.Interrupt);
+  }
 }
 
 /** The caller's side: forbids new hazards. Returns whether the thread can be terminated, waiting up to `ms` for that. */

@@ -5,6 +5,7 @@
 import { callSites, WORKER_SCRIPT } from '../base/stacks.ts';
 import { Context, detached } from '../base/time.ts';
 import { inspectorRefusal, post } from '../inspect/session.ts';
+import { guardInterrupt } from '../pipe/kill-guard.ts';
 import { runTicks } from './ticks.ts';
 
 const nodeModules = (names: string): Set<string> => new Set(names.split(/\s+/).map((name) => `node:${name}`));
@@ -75,31 +76,43 @@ function emptyAsyncStack(): void {
   }
 }
 
-function terminate(): void {
-  if (process.hasUncaughtExceptionCaptureCallback() || inspectorRefusal()) return;
+/** Returns whether the termination may follow. */
+function prepareCut(): boolean {
+  if (process.hasUncaughtExceptionCaptureCallback() || inspectorRefusal()) return false;
   emptyAsyncStack();
-  // V8 acts on this at the next call or loop. If one came before an interrupt has returned, only that would end.
-  post('Runtime.terminateExecution');
+  return true;
 }
+
+/** V8 acts on this at the next call or loop. If one came before an interrupt has returned, only that would end. */
+const terminate = (): void => void post('Runtime.terminateExecution');
 
 /** Gives the function that the caller's interrupts call, with the number of a call. `isRunning` tells whether that is still on. */
 export function cutter(isRunning: (call: number) => boolean): (call: number) => void {
   let probe = { call: 0, isQueued: false };
-  return function interrupted(call) {
-    if (!isRunning(call)) return;
-    if (isSafeToCut(callSites(Infinity, interrupted)?.slice(1) ?? [])) {
-      // The cut drops it.
-      probe.isQueued = false;
-      return terminate();
-    }
-    if (probe.isQueued) return;
-    // An endless chain of microtasks is mostly caught between two of them, which looks just like an idle thread. But an idle
-    // one would have heard that the call was stopped by the time that a second probe runs.
+
+  // An endless chain of microtasks is mostly caught between two of them, which looks just like an idle thread. But an idle
+  // one would have heard that the call was stopped by the time that a second probe runs.
+  function queueProbe(call: number): void {
     const isSecond = probe.call === call;
     probe = { call, isQueued: true };
     void resolved.then(() => {
       probe.isQueued = false;
-      if (isSecond && isRunning(call)) terminate();
+      if (isSecond && isRunning(call) && prepareCut()) terminate();
     });
-  };
+  }
+
+  function look(call: number): boolean {
+    if (isSafeToCut(callSites(Infinity, interrupted)?.slice(1) ?? [])) {
+      // The cut drops it.
+      probe.isQueued = false;
+      return prepareCut();
+    }
+    if (!probe.isQueued) queueProbe(call);
+    return false;
+  }
+
+  function interrupted(call: number): void {
+    if (isRunning(call) && guardInterrupt(() => look(call))) terminate();
+  }
+  return interrupted;
 }
