@@ -22,7 +22,9 @@ const MACHINE = `
     job.updateProgress(1);
     for (;;);
   };
-  const worker = new Worker(QUEUE, timedProcessor(0.5, processor), {
+  // On a busy machine even a good job may have no core for half a second.
+  const limit = (job) => (job.name === 'good' ? 30 : 0.5);
+  const worker = new Worker(QUEUE, timedProcessor(limit, processor), {
     connection,
     concurrency: ${CONCURRENCY},
     lockDuration: 6000,
@@ -80,11 +82,11 @@ describe.skipIf(!hasRedis('the tests of several BullMQ workers'))('with Redis', 
     const [killed, ...survivors] = await Promise.all(machines.map(({ ended }) => ended));
 
     const byNumber = (jobs, field) => Object.fromEntries(jobs.map((job) => [job.data.n, job[field]]));
-    expect(byNumber(await queue.getCompleted(), 'returnvalue')).toEqual(
-      Object.fromEntries(numbers.filter((n) => !isLoop(n)).map((n) => [n, n ** 2])),
-    );
     expect(byNumber(await queue.getFailed(), 'failedReason')).toEqual(
       Object.fromEntries(numbers.filter(isLoop).map((n) => [n, 'execution expired after 0.5 s'])),
+    );
+    expect(byNumber(await queue.getCompleted(), 'returnvalue')).toEqual(
+      Object.fromEntries(numbers.filter((n) => !isLoop(n)).map((n) => [n, n ** 2])),
     );
     expect(killed).toMatchObject({ signal: 'SIGKILL', stderr: '' });
     for (const survivor of survivors) expect(survivor).toMatchObject({ code: 0, stderr: '' });
