@@ -15,7 +15,7 @@ function temporaryFolder() {
   return folder;
 }
 
-describe("a thread with an addon's job pending", () => {
+describe('a thread with an addon', () => {
   // The block says when its job has begun, and is stopped then.
   const start = `${PRELUDE}
     import bcrypt from 'bcrypt';
@@ -35,6 +35,10 @@ describe("a thread with an addon's job pending", () => {
     'spins in a timer': 'await new Promise(() => setTimeout(() => { hash(); begun(); spin(); }));',
     'spins in the callback of another':
       "hash(); await new Promise(() => bcrypt.hash('pw', 4, () => { begun(); spin(); }));",
+    'spins with no job': "bcrypt.hashSync('pw', 4); begun(); spin();",
+    'spins in microtasks with no job': "bcrypt.hashSync('pw', 4); begun(); for (;;) await null;",
+    'spins at the end of its stack':
+      "bcrypt.hashSync('pw', 4); begun(); const dive = () => { try { dive(); } catch { for (;;); } }; dive();",
     'keeps two going':
       'const lane = async () => { for (;;) { await hash(); after[0]++; } }; lane(); lane(); begun(); await new Promise(() => {});',
   };
@@ -80,12 +84,42 @@ describe("a thread with an addon's job pending", () => {
 
 const hasCompiler = spawnSync('cc', ['--version']).status === 0;
 
-test.runIf(hasCompiler)('an addon that cannot be loaded in a thread points to processes', async () => {
-  const addon = join(temporaryFolder(), 'old.node');
-  const source = join(root, 'test/fixtures/addons/main-thread-only.c');
+function compileAddon(name) {
+  const addon = join(temporaryFolder(), 'addon.node');
+  const source = join(root, `test/fixtures/addons/${name}.c`);
   execFileSync('cc', ['-shared', '-fPIC', `-DMODULE_VERSION=${process.versions.modules}`, '-o', addon, source]);
+  return readFileSync(addon);
+}
+
+test.runIf(hasCompiler).each([
+  ['at once', ''],
+  ['once its thread counts as stuck', 'await strategy.close();'],
+])('a block that is stopped inside an addon, which returns %s, does not abort the host', async (_name, wait) => {
   const files = {
-    'node_modules/old/old.node': readFileSync(addon),
+    'node_modules/slow/slow.node': compileAddon('long-call'),
+    'node_modules/slow/index.js': "const addon = require('./slow.node'); exports.hold = (words) => addon.hold(words);",
+  };
+  const program = `${PRELUDE}
+    import { hold } from 'slow';
+    const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+    const controller = new AbortController();
+    const words = new Int32Array(new SharedArrayBuffer(8));
+    let hasEnded = false;
+    process.on('worker', (thread) => thread.on('exit', () => (hasEnded ||= controller.signal.aborted)));
+    const call = h.timeout(3600, () => (hold(words), spin()), { strategy, signal: controller.signal });
+    await until(() => Atomics.load(words, 0));
+    controller.abort();
+    const outcome = await call.catch((error) => error.name);
+    ${wait}
+    Atomics.store(words, 1, 1);
+    await until(() => hasEnded);
+    print(outcome);`;
+  expect(await resultOf(program, { files })).toBe('AbortError');
+});
+
+test.runIf(hasCompiler)('an addon that cannot be loaded in a thread points to processes', async () => {
+  const files = {
+    'node_modules/old/old.node': compileAddon('main-thread-only'),
     'node_modules/old/index.js': "require('./old.node'); exports.answer = () => 42;",
   };
   const program = `${PRELUDE}

@@ -1,20 +1,27 @@
-// There are three moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously
-// (on Node 20), while one of its addons has a job in the thread pool, and while an interrupt prepares a cut. The thread counts
-// these hazards in a shared word, and a kill waits for the count to reach zero. The call itself has been rejected by then.
+// There are moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously (on Node
+// 20), while an interrupt prepares a cut, while it is inside a call to an addon, and while an addon has a job in the thread pool.
+// The thread counts these hazards in a shared word, and a kill waits for the count to reach zero. The call itself has been
+// rejected by then.
 import { Word } from './mailbox.ts';
 
-/** The word is the sum of these. A thread's end is also that of the threads that it started, and of their addons' jobs. */
-export const Hazard = { Load: 2, Interrupt: 2, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
+/**
+ * The word is the sum of these. `Brief` is a load or an interrupt. Calls to an addon cannot be seen, so `Addon` is counted once,
+ * from the first one's load until the thread has wound down. A thread's end is also that of the threads that it started, and of
+ * their addons' jobs.
+ */
+export const Hazard = { Addon: 2, Brief: 4, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
 const DOOMED = 1;
 
-/** After this long a module is taken to be in its own top-level code, where termination is safe. */
-export const LOAD_PATIENCE_MS = 2000;
-
 /** The thread asks for a cut if it finds itself held by the block, and stands still until the caller has sent it. */
-export const Cut = { None: 0, Wanted: 1 } as const;
+export const Cut = { None: 0, Wanted: 1, NotNow: 2 } as const;
 
 /** What the caller evaluates in a doomed thread that does not return to its event loop. */
 export const WIND_DOWN_KEY = 'hardstop.windDown';
+
+export const mayBeInAddon = (words: Int32Array): boolean => (Atomics.load(words, Word.Guard) & Hazard.Addon) !== 0;
+
+export const hasBriefHazard = (words: Int32Array): boolean =>
+  Atomics.load(words, Word.Guard) % Hazard.AddonJob >= Hazard.Brief;
 
 export const hasAddonJobs = (words: Int32Array): boolean => Atomics.load(words, Word.Guard) >= Hazard.AddonJob;
 
@@ -59,17 +66,22 @@ export function leaveHazard(words: Int32Array, hazard: number): void {
   haltIfDoomed(words);
 }
 
+/** For a thread that is in no call to an addon, and will make none. */
+export function leaveAddons(words: Int32Array): void {
+  Atomics.and(words, Word.Guard, ~Hazard.Addon);
+}
+
 /**
  * A termination would end only the interrupt, and the interrupted code would go on with whatever that had left half done. So
  * `work` is done whole, or not at all if the thread is about to be terminated.
  */
 export function guardInterrupt<T>(work: () => T): T | undefined {
   const [words] = nesting.guards;
-  if (words && !countHazard(words, Hazard.Interrupt)) return undefined;
+  if (words && !countHazard(words, Hazard.Brief)) return undefined;
   try {
     return work();
   } finally {
-    if (words) Atomics.sub(words, Word.Guard, Hazard.Interrupt);
+    if (words) Atomics.sub(words, Word.Guard, Hazard.Brief);
   }
 }
 

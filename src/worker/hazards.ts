@@ -1,7 +1,7 @@
 // Counts the moments at which this thread must not be terminated: see kill-guard.ts.
 import { asyncWrapProviders, AsyncResource, createHook, type AsyncHook } from 'node:async_hooks';
 import { CaptureError } from '../base/errors.ts';
-import { countHazard, enterHazard, halt, Hazard, leaveHazard } from '../pipe/kill-guard.ts';
+import { countHazard, enterHazard, halt, Hazard, leaveAddons, leaveHazard, mayBeInAddon } from '../pipe/kill-guard.ts';
 import { Word } from '../pipe/mailbox.ts';
 import { addonAdvice } from '../pipe/stand-in.ts';
 import { noteAddon } from './leftovers.ts';
@@ -41,11 +41,11 @@ export function guardLoads(words: Int32Array): () => void {
   const compile = prototype._compile;
   prototype._compile = function (this: Compiler, ...args) {
     if (args[2] !== 'module') return compile.apply(this, args);
-    enterHazard(words, Hazard.Load);
+    enterHazard(words, Hazard.Brief);
     try {
       return compile.apply(this, args);
     } finally {
-      leaveHazard(words, Hazard.Load);
+      leaveHazard(words, Hazard.Brief);
     }
   };
   return () => (prototype._compile = compile);
@@ -60,7 +60,9 @@ export function guardAddons(words: Int32Array, outer: OuterThreads): () => void 
   const jobs = new Set<number>();
   let hook: AsyncHook | undefined;
   let loads = 0;
+  const enter = (): void => void (mayBeInAddon(words) || enterHazard(words, Hazard.Addon));
   const watch = (): void => {
+    enter();
     noteAddon();
     hook ??= createHook({
       init(id, type, _trigger, resource) {
@@ -78,6 +80,7 @@ export function guardAddons(words: Int32Array, outer: OuterThreads): () => void 
     }).enable();
   };
   process.dlopen = (...args) => {
+    enter();
     loads++;
     try {
       dlopen.apply(process, args);
@@ -96,5 +99,6 @@ export function guardAddons(words: Int32Array, outer: OuterThreads): () => void 
   return () => {
     process.dlopen = dlopen;
     hook?.disable();
+    leaveAddons(words);
   };
 }

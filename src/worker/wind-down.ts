@@ -1,9 +1,11 @@
-// A doomed thread must keep its event loop turning until its addons' jobs have called back, and yet run no more of the block.
+// A doomed thread with an addon must get back to its event loop, and keep that turning until the addon's jobs have called back,
+// and yet run no more of the block.
 import { createHook, executionAsyncResource } from 'node:async_hooks';
 import { threadId } from 'node:worker_threads';
 import { callSites, WORKER_SCRIPT } from '../base/stacks.ts';
 import { now } from '../base/time.ts';
-import { Cut, halt, haltIfDoomed, hasAddonJobs, hasInnerJobs, nesting, WIND_DOWN_KEY } from '../pipe/kill-guard.ts';
+import { Cut, halt, haltIfDoomed, leaveAddons, nesting, WIND_DOWN_KEY } from '../pipe/kill-guard.ts';
+import { hasAddonJobs, hasBriefHazard, hasInnerJobs } from '../pipe/kill-guard.ts';
 import { Word } from '../pipe/mailbox.ts';
 import type { OuterThreads } from './hazards.ts';
 
@@ -17,14 +19,32 @@ interface Internals {
 const BEAT_MS = 5;
 const STOPPED = new Error('the block has been stopped');
 
+/** A cut in these may leave an async id on Node's stack, which aborts the process, or a job that nobody has counted. */
+const BOOKKEEPERS = new Set([
+  'node:async_hooks',
+  'node:internal/async_hooks',
+  'node:internal/promise_hooks',
+  'node:internal/process/execution',
+  'node:internal/process/task_queues',
+]);
+
 const internals = process as unknown as Internals;
 const { nextTick } = process;
 const [repeat, cancelImmediate, cancelTimer] = [setInterval, clearImmediate, clearTimeout];
 
-/** Whether there is any code under the inspector's evaluation, which is the first frame that is not ours. */
-function isInterrupting(): boolean {
-  const frames = callSites(8, isInterrupting);
-  return !frames || frames.findIndex((frame) => frame.getFileName() !== WORKER_SCRIPT) < frames.length - 1;
+/**
+ * Whether the inspector's evaluation, which is the first frame that is not ours, has interrupted the application's code, or
+ * something that it called and that may be left half done.
+ */
+function isInterruptingBlock(): boolean {
+  const frames = callSites(Infinity, isInterruptingBlock);
+  if (!frames) return true;
+  for (const frame of frames.slice(frames.findIndex((frame) => frame.getFileName() !== WORKER_SCRIPT) + 1)) {
+    const file = frame.getFileName() ?? '';
+    if (frame.isAsync() || BOOKKEEPERS.has(file)) return false;
+    if (frame.getLineNumber() !== null && file !== WORKER_SCRIPT && !file.startsWith('node:')) return true;
+  }
+  return false;
 }
 
 function silenceHandlers(): void {
@@ -70,7 +90,10 @@ export class WindDown {
       configurable: true,
     });
     internals.reallyExit = (code) => {
-      if (!hasAddonJobs(words)) return this.#exit.call(process, code);
+      if (!hasAddonJobs(words)) {
+        leaveAddons(words);
+        return this.#exit.call(process, code);
+      }
       Reflect.set(process, '_exiting', false);
       this.begin();
       throw STOPPED;
@@ -102,6 +125,7 @@ export class WindDown {
   readonly #holdMicrotasks = (): never => {
     Atomics.add(this.#words, Word.Beats, 1);
     this.#beatAt = now();
+    leaveAddons(this.#words);
     haltIfDoomed(this.#words);
     if (!hasInnerJobs(this.#words)) this.#beat!.unref();
     nextTick(this.#holdMicrotasks);
@@ -110,9 +134,10 @@ export class WindDown {
 
   /** Runs as an interrupt. A cut with nothing to unwind would strike the next code to run, which may be an addon's callback. */
   #prepareCut(): void {
-    const isHeld = now() > this.#beatAt + 10 * BEAT_MS && isInterrupting();
+    const isLoading = hasBriefHazard(this.#words) && !hasAddonJobs(this.#words);
+    const isHeld = now() > this.#beatAt + 10 * BEAT_MS && !isLoading && isInterruptingBlock();
+    if (!isHeld) return void Atomics.store(this.#words, Word.Cut, Cut.NotNow);
     this.begin();
-    if (!isHeld) return;
     internals._fatalException(STOPPED);
     nextTick(this.#holdMicrotasks);
     Atomics.store(this.#words, Word.Cut, Cut.Wanted);

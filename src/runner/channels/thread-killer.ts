@@ -1,13 +1,23 @@
 // Ends a thread as soon as that cannot abort the process: see kill-guard.ts.
 import { chores } from '../../base/alarms.ts';
 import { now } from '../../base/time.ts';
-import { Cut, doom, nesting, hasAddonJobs, LOAD_PATIENCE_MS, WIND_DOWN_KEY } from '../../pipe/kill-guard.ts';
+import {
+  Cut,
+  doom,
+  nesting,
+  hasAddonJobs,
+  hasBriefHazard,
+  mayBeInAddon,
+  WIND_DOWN_KEY,
+} from '../../pipe/kill-guard.ts';
 import { Word } from '../../pipe/mailbox.ts';
 import { attachToThread } from './thread-inspector.ts';
 
 const LOOK_MS = 2;
 /** A thread whose event loop has not turned for this long is taken to be held by the block. */
-const SILENCE_MS = 100;
+const SILENCE_MS = { withJobs: 100, without: 5 };
+/** After this long a module is taken to be in its own top-level code, where termination is safe. */
+const PATIENCE_MS = 2000;
 /** Node would wait for the jobs anyway. The bound is for an addon that starts one job after another. */
 const EXIT_PATIENCE_MS = 30_000;
 
@@ -17,7 +27,11 @@ let isWatchingExit = false;
 export class ThreadKiller {
   readonly #words: Int32Array;
   readonly #askToWindDown: () => void;
-  #doomedAt: number | undefined;
+  #lookedAt: number | undefined;
+  #patienceMs = PATIENCE_MS;
+  #awaitsAnswer = false;
+  /** Only the main thread can interrupt another. */
+  #isOutOfReach = false;
   #beats = 0;
   #heardAt = 0;
   #sendCut: (() => void) | undefined;
@@ -58,37 +72,50 @@ export class ThreadKiller {
   #prepare(ms: number): boolean {
     if (doom(this.#words, ms)) return true;
     const time = now();
-    const hasJobs = hasAddonJobs(this.#words);
-    if (this.#doomedAt === undefined) {
-      this.#doomedAt = this.#heardAt = time;
+    if (this.#lookedAt === undefined) {
+      this.#lookedAt = this.#heardAt = time;
       this.#askToWindDown();
     }
-    if (!hasJobs) return time > this.#doomedAt + LOAD_PATIENCE_MS;
-    if (Atomics.load(this.#words, Word.Cut) === Cut.Wanted) {
-      this.#sendCut?.();
+    // A thread that does not answer an interrupt is in a native call, which termination would not end either.
+    if (!this.#awaitsAnswer) this.#patienceMs -= time - this.#lookedAt;
+    this.#lookedAt = time;
+    const hasJobs = hasAddonJobs(this.#words);
+    if (hasJobs || mayBeInAddon(this.#words)) this.#unwind(time, hasJobs ? SILENCE_MS.withJobs : SILENCE_MS.without);
+    return !hasJobs && (this.#patienceMs < 0 || (this.#isOutOfReach && !hasBriefHazard(this.#words)));
+  }
+
+  /** Cuts the block off if it holds the thread, and leaves the thread alive to wind down. */
+  #unwind(time: number, silenceMs: number): void {
+    const answer = Atomics.load(this.#words, Word.Cut);
+    if (answer !== Cut.None) {
+      if (answer === Cut.Wanted) this.#sendCut?.();
+      this.#awaitsAnswer = false;
       Atomics.store(this.#words, Word.Cut, Cut.None);
       Atomics.notify(this.#words, Word.Cut);
     }
     const beats = Atomics.load(this.#words, Word.Beats);
-    if (beats !== this.#beats) {
+    if (beats !== this.#beats || answer === Cut.NotNow) {
       [this.#beats, this.#heardAt] = [beats, time];
       this.#disconnect();
-    } else if (time > this.#heardAt + SILENCE_MS) this.#detach ??= this.#cut();
-    return false;
+    } else if (time > this.#heardAt + silenceMs) this.#detach ??= this.#interrupt();
   }
 
-  /** Unwinds the block's stack, and leaves the thread alive to hear from its jobs. */
-  #cut(): () => void {
+  #interrupt(): () => void {
     return attachToThread(Atomics.load(this.#words, Word.ThreadId), {
       attached: (send) => {
         send('Runtime.evaluate', { expression: `globalThis[Symbol.for('${WIND_DOWN_KEY}')]()`, silent: true });
         this.#sendCut = () => send('Runtime.terminateExecution');
+        this.#awaitsAnswer = true;
       },
+      // The evaluation can fail, as it does at the end of the stack.
+      answered: () => (this.#awaitsAnswer = false),
+      failed: () => (this.#isOutOfReach = true),
     });
   }
 
   #disconnect(): void {
     this.#detach?.();
     this.#detach = this.#sendCut = undefined;
+    this.#awaitsAnswer = false;
   }
 }
