@@ -141,6 +141,84 @@ describe('in a minified bundle', () => {
   });
 });
 
+describe('beside thousands of variables', () => {
+  const crowd = Array.from({ length: 5000 }, (_, n) => `extra${n}`);
+  // Under a test runner the debugger stays on, so no call's way depends on how long the others took.
+  const options = { name: 'main.cjs', env: { NODE_ENV: 'test' }, allowStderr: true };
+  const programWith = (code) => `
+    const { timeout } = require('hardstop');
+    const { Session } = require('node:inspector');
+    const ${crowd.map((name) => `${name} = 0`)};
+    globalThis.crowd = () => [${crowd}];
+    let wholeReads = 0;
+    const { post } = Session.prototype;
+    Session.prototype.post = function (method, ...rest) {
+      if (method === 'Runtime.getProperties') wholeReads++;
+      return post.call(this, method, ...rest);
+    };
+    ${code}
+    const outcome = async (call) => { try { return await call(); } catch (error) { return error.name; } };
+    (async () => {
+      const [inWorker, direct] = [[], []];
+      for (let n = 0; n < 40; n++) {
+        if (n === 30) wholeReads = 0;
+        inWorker.push(await outcome(() => use(n, (block) => timeout(60, block))));
+        direct.push(await outcome(() => use(n, (block) => block())));
+      }
+      console.log(JSON.stringify({ inWorker, direct, wholeReads }));
+    })();`;
+
+  test.each([
+    ['a parameter and a global', 'const use = (n, run) => run(() => [Math.max(n, 1), extra7]);'],
+    ['a variable that changes', 'let total = 0; const use = (n, run) => ((total = n * n), run(() => total));'],
+    [
+      'this',
+      'class Job { n; run(run) { return run(() => this.n); } } const use = (n, run) => Object.assign(new Job(), { n }).run(run);',
+    ],
+    ['an argument, after an await', 'const use = (n, run) => run(async () => (await null, n));'],
+  ])('a block that names %s is soon read without them', async (_name, code) => {
+    const { inWorker, direct, wholeReads } = await resultOf(programWith(code), options);
+    expect(inWorker).toEqual(direct);
+    expect(new Set(direct.map(String)).size).toBeGreaterThan(30);
+    expect(wholeReads).toBe(0);
+  });
+
+  test.each([
+    [
+      'has the same source as a block in another mode',
+      `const sloppy = (frozen, run) => run(() => (frozen.n = 1, frozen.n));
+      const strict = (frozen, run) => { 'use strict'; return run(() => (frozen.n = 1, frozen.n)); };
+      const use = (n, run) => (n % 7 === 6 ? strict : sloppy)(Object.freeze({ n }), run);`,
+    ],
+    [
+      'names a variable that is sometimes not initialised',
+      'const use = (n, run) => { const block = () => late; if (n % 7 === 6) return run(block); const late = n; return run(block); };',
+    ],
+    [
+      'shares a variable with a function that assigns to it',
+      'const use = (n, run) => { let count = n; const bump = () => count++; return run(() => (bump(), count)); };',
+    ],
+    [
+      'names a global that an eval sometimes declares',
+      `const use = (n, run) => { eval(n % 7 === 6 ? 'var isFinite = () => n' : ''); return run(() => isFinite(n)); };`,
+    ],
+    [
+      'names what a with statement sometimes has',
+      'const use = (n, run) => { with (n % 7 === 6 ? { n: -1 } : {}) return run(() => n); };',
+    ],
+  ])('a block that %s gives what it gives directly', async (_name, code) => {
+    const { inWorker, direct } = await resultOf(programWith(code), options);
+    expect(inWorker).toEqual(direct);
+    expect(direct[34]).not.toEqual(direct[33]);
+  });
+
+  test('the block never runs on the calling thread', async () => {
+    const code = `const use = (n, run) => run(() => (require('node:fs').appendFileSync('runs', String(+require('node:worker_threads').isMainThread)), n));
+      process.on('exit', () => console.log(JSON.stringify(require('node:fs').readFileSync('runs', 'utf8'))));`;
+    expect(await resultOf(programWith(code), options)).toBe('01'.repeat(40));
+  });
+});
+
 test("import() in a block, in a large development bundle, is refused without a walk through the bundle's modules", async () => {
   const numbers = [...Array(150).keys()];
   const cwd = scratchFolder({

@@ -3,7 +3,7 @@ import { findScope, type ScopeSnapshot } from '../inspect/internals.ts';
 import { inspectorRefusal } from '../inspect/session.ts';
 import { openVariable, readCell } from './cells.ts';
 import { snapshotOf } from './moment.ts';
-import { siteOf, type Site } from './sites.ts';
+import { noteSite, siteOf, type Site } from './sites.ts';
 import { Variable } from './variable.ts';
 
 /** What has been learnt of one function object. It lasts as long as the function does. */
@@ -16,11 +16,12 @@ export class Closure {
   readonly scopeCount: number;
   #receiver: { value: unknown } | undefined;
 
-  constructor(fn: object, site: Site) {
+  constructor(fn: object, site: Site, knownScopes?: ScopeSnapshot[], receiver?: { value: unknown }) {
     this.fn = fn;
     this.site = site;
+    this.#receiver = receiver;
     const free = site.syntax?.free ?? [];
-    const scopes = (free.length > 0 && snapshotOf(fn)?.scopes) || [];
+    const scopes = free.length > 0 ? (knownScopes ?? snapshotOf(fn)?.scopes ?? []) : [];
     this.scopeCount = scopes.length;
     for (const { name } of free) {
       const index = findScope(scopes, name);
@@ -54,6 +55,14 @@ export class Closure {
 }
 
 const closures = new WeakMap<object, Closure>();
+
+export const isClosureKnown = (fn: object): boolean => closures.has(fn);
+
+/** For a function that has been read in another way. Each scope needs only the variables that the function names. */
+export function adoptClosure(fn: object, site: Site, scopes: ScopeSnapshot[], receiver: { value: unknown }): void {
+  noteSite(fn, site);
+  closures.set(fn, new Closure(fn, site, scopes, receiver));
+}
 
 /** Gives `undefined` for a native or bound function, and where there is no inspector. */
 export function closureOf(fn: object): Closure | undefined {

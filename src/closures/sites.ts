@@ -138,6 +138,8 @@ export class Site {
 const byLocation = new QuickLRU<string, Site>({ maxSize: 5000 });
 const byFunction = new WeakMap<object, Site>();
 
+export const noteSite = (fn: object, site: Site): void => void byFunction.set(fn, site);
+
 /** Gives `undefined` for a native or bound function, and where there is no inspector. */
 export function siteOf(fn: object): Site | undefined {
   let site = byFunction.get(fn);

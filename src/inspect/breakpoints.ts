@@ -36,17 +36,23 @@ function sweepSoon(): void {
   if (isSweeping) chores.after(STAND_MS, () => (removeStanding(true), sweepSoon()));
 }
 
-/** Does `work` with a breakpoint at the entry of `fn`. With `place`, it is left standing, and its condition must always be the same. */
-export function withBreakpoint(fn: object, condition: string | undefined, work: () => void, place?: object): void {
+/**
+ * Does `work` with a breakpoint at the entry of `fn`. With `place`, it is left standing, and its condition must always be the same.
+ * `work` gets a name that only the functions made at that place have, and only until the debugger is switched off.
+ */
+export function withBreakpoint(
+  fn: object,
+  condition: string | undefined,
+  work: (name: string) => void,
+  place?: object,
+): void {
   const breakpoints = standingNow();
-  if (place && (breakpoints.has(place) || breakpoints.size < MOST_STANDING)) {
-    breakpoints.set(place, { id: breakpoints.get(place)?.id ?? setBeside(fn, condition), isInUse: true });
-    if (!isSweeping) sweepSoon();
-    return work();
-  }
-  const id = setBeside(fn, condition);
-  work();
-  remove(id);
+  const stands = place && (breakpoints.has(place) || breakpoints.size < MOST_STANDING);
+  const id = (place && breakpoints.get(place)?.id) ?? setBeside(fn, condition);
+  if (stands) breakpoints.set(place, { id, isInUse: true });
+  if (stands && !isSweeping) sweepSoon();
+  work(`${debuggerRun()}:${id}`);
+  if (!stands) remove(id);
 }
 
 /** A function can have only one. */

@@ -17,6 +17,7 @@ import {
 } from './session.ts';
 
 type Found<T = unknown> = { value: T } | undefined;
+type Located = { value: unknown; place: string } | undefined;
 
 const MOST_STEPS = 200;
 const STEP = Symbol('step');
@@ -41,11 +42,12 @@ const placeOf = (at: Debugger.Location | undefined): string => `${at?.scriptId}:
 const hasSimpleParameters = (fn: object): boolean => analyse(sourceOf(fn))?.hasSimpleParameters ?? false;
 
 /** The breakpoint's condition does the work and starts the termination. Nothing pauses, so no other debugger hears of it. */
-function evaluateAsCondition(fn: object, call: () => unknown, expression: string, place?: object): Found {
-  let found: Found;
+function evaluateAsCondition(fn: object, call: () => unknown, expression: string, place?: object): Located {
+  let found: Located;
+  let breakpoint: string;
   box.visit = (read) => {
     try {
-      found = { value: read() };
+      found = { value: read(), place: breakpoint };
     } catch {
       // A condition that threw would let the function run.
     }
@@ -53,7 +55,11 @@ function evaluateAsCondition(fn: object, call: () => unknown, expression: string
     return false;
   };
   try {
-    withBreakpoint(fn, `${BOX}.visit?.(() => ${expression})`, () => callTerminably(call), place);
+    const enter = (name: string): void => {
+      breakpoint = name;
+      callTerminably(call);
+    };
+    withBreakpoint(fn, `${BOX}.visit?.(() => ${expression})`, enter, place);
   } finally {
     box.visit = undefined;
   }
@@ -125,19 +131,24 @@ interface Entry {
   place?: object | undefined;
 }
 
+const entryTo = (fn: object) => (): void => {
+  const result = (fn as (...args: unknown[]) => Generator)(...ARGUMENTS);
+  if (types.isGeneratorFunction(fn)) result.next();
+};
+
 /** Evaluates `expression` as if it were the first statement of `fn`, which does not run. */
 export function evaluateInside(
   fn: object,
   expression: string,
   { isSimple = hasSimpleParameters(fn), place }: Entry = {},
 ): Found {
-  const isGenerator = types.isGeneratorFunction(fn);
-  const call = (): void => {
-    const result = (fn as (...args: unknown[]) => Generator)(...ARGUMENTS);
-    if (isGenerator) result.next();
-  };
-  if (!isSimple) return pauseIn(fn, call, (frame) => evaluateIn(frame, expression))?.value;
-  return canStop(fn) ? evaluateAsCondition(fn, call, expression, place) : undefined;
+  if (!isSimple) return pauseIn(fn, entryTo(fn), (frame) => evaluateIn(frame, expression))?.value;
+  return canStop(fn) ? evaluateAsCondition(fn, entryTo(fn), expression, place) : undefined;
+}
+
+/** The same, for a function with simple parameters. Two functions that give the same `place` were made by the same code. */
+export function enterAndLocate(fn: object, expression: string): Located {
+  return canStop(fn) ? evaluateAsCondition(fn, entryTo(fn), expression) : undefined;
 }
 
 /** For a class with no method to enter: evaluates `expression` before its first field, or its constructor's first statement. */

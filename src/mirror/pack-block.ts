@@ -4,6 +4,7 @@ import { now } from '../base/time.ts';
 import { parcelOf, walkFrom, writeRoot, type Parcel } from '../capture/pack.ts';
 import type { Walk } from '../capture/walk.ts';
 import type { PackOptions } from '../capture/writer.ts';
+import { readBlock } from '../closures/crowded-blocks.ts';
 import { inOneMoment } from '../closures/moment.ts';
 import { indexBuiltinRoots } from '../packages/builtins.ts';
 import type { KeptTape } from '../pipe/messages.ts';
@@ -94,6 +95,7 @@ function walkBeside(baseline: Baseline, changes: Change[], block: object, option
 export function packBlock(block: object, options: PackOptions): PackedBlock {
   return inOneMoment(() => {
     indexBuiltinRoots();
+    readBlock(block);
     const call = ++calls;
     const roots = findRoots(block, call);
     const chosen = roots.length > 0 ? chooseBaseline(roots, call, options) : undefined;
