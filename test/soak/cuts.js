@@ -1,5 +1,6 @@
 // npm run soak:cuts [-- --cuts 20000 --seed 1 --isolation thread]
 // Cuts blocks off at random moments, under reuseAfterTimeout, and checks the call that follows each.
+// The script caps V8's young generation, which on Node 24 otherwise swings by over 100 MB a thread, and would hide a leak or feign one.
 import assert from 'node:assert/strict';
 import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import { setImmediate as turn } from 'node:timers/promises';
