@@ -272,3 +272,36 @@ test('a reader that is dropped gives its worker up', async () => {
     print('freed');`;
   expect(await resultOf(program, { flags: ['--expose-gc'] })).toBe('freed');
 });
+
+test.each(['thread', 'process'])(
+  'flat objects that a %s yields keep their keys, attributes and identity',
+  async (strategy) => {
+    const RED = Object.freeze({ name: 'red' });
+    const notes = new WeakMap();
+    function* flat() {
+      yield { small: -1, zero: -0, big: 2n, none: undefined, text: 'x'.repeat(5000) };
+      yield JSON.parse('{ "__proto__": 1, "constructor": 2, "7": 3 }');
+      yield Object.defineProperty({}, 'hidden', { value: 1 });
+      yield Object.seal({ n: 1 });
+      yield { [Symbol.for('tag')]: 1 };
+      yield RED;
+    }
+    const describeAll = (values) =>
+      values.map((value) => [
+        Object.entries(Object.getOwnPropertyDescriptors(value)),
+        Object.getOwnPropertySymbols(value),
+        Object.isExtensible(value),
+      ]);
+    const { values } = await collect(timeoutEach(LONG, flat, { strategy }));
+    expect(describeAll(values)).toEqual(describeAll([...flat()]));
+    expect(values.at(-1)).toBe(RED);
+
+    function* noted() {
+      const row = { n: 1 };
+      notes.set(row, 'seen');
+      yield row;
+    }
+    const [row] = (await collect(timeoutEach(LONG, noted, { strategy }))).values;
+    expect(notes.get(row)).toBe('seen');
+  },
+);

@@ -1,10 +1,13 @@
+import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
+import { origins } from '../base/made.ts';
 import { inOneMoment } from '../closures/moment.ts';
 import { indexBuiltinRoots } from '../packages/builtins.ts';
 import { surveyedValueAt } from '../packages/locators.ts';
-import { withdrawReference } from '../packages/references.ts';
+import { referenceTo, withdrawReference } from '../packages/references.ts';
 import type { Ledger } from '../pipe/ledger.ts';
-import { looksLikeOp, Op, type Tape } from '../pipe/tape.ts';
+import { looksLikeOp, NEW_SHAPE, Op, type Tape } from '../pipe/tape.ts';
+import { readLeaf } from './properties.ts';
 import type { Key, Trail } from './trail.ts';
 import { Walk } from './walk.ts';
 import type { PackOptions, Requirements } from './writer.ts';
@@ -21,26 +24,46 @@ export interface Parcel extends Requirements {
 
 const NOTHING_MOVABLE: ArrayBuffer[] = [];
 
+/** Longer text is counted by the walk, which refuses too much of it. */
+const SHORT_TEXT = 4096;
+
+const needsNoWalk = (value: unknown): boolean =>
+  !(isObject(value) || typeof value === 'symbol' || (typeof value === 'number' && looksLikeOp(value)));
+
+const plainParcel = (tape: Tape, ledger: Ledger | undefined): Parcel => ({
+  usesEnvironment: false,
+  locators: undefined,
+  remotes: undefined,
+  changed: undefined,
+  logs: false,
+  storages: undefined,
+  packages: undefined,
+  tape,
+  movable: NOTHING_MOVABLE,
+  ledger,
+  trail: undefined,
+});
+
 /** Primitives need none of the bookkeeping. */
 export function packPrimitives(roots: readonly unknown[], known: Ledger | undefined): Parcel | undefined {
   const tape: Tape = [];
   for (const root of roots) {
-    if (isObject(root) || typeof root === 'symbol' || (typeof root === 'number' && looksLikeOp(root))) return undefined;
+    if (!needsNoWalk(root)) return undefined;
     tape.push(Op.Root, root);
   }
-  return {
-    usesEnvironment: false,
-    locators: undefined,
-    remotes: undefined,
-    changed: undefined,
-    logs: false,
-    storages: undefined,
-    packages: undefined,
-    tape,
-    movable: NOTHING_MOVABLE,
-    ledger: known,
-    trail: undefined,
-  };
+  return plainParcel(tape, known);
+}
+
+/** Nor does a result that is a plain object of them, unless the other side has that object or a weak collection may hold it. */
+export function packLeaf(value: object, known: Ledger | undefined): Parcel | undefined {
+  if (types.isProxy(value) || Object.getPrototypeOf(value) !== Object.prototype || origins.has(value)) return undefined;
+  indexBuiltinRoots();
+  if (referenceTo(value) || known?.weak.length || known?.placeOf(value) !== undefined) return undefined;
+  const keys = Object.getOwnPropertyNames(value);
+  const values: unknown[] = [];
+  if (!readLeaf(value, keys, values)) return undefined;
+  const isSimple = values.every((each) => (typeof each === 'string' ? each.length < SHORT_TEXT : needsNoWalk(each)));
+  return isSimple ? plainParcel([Op.Root, Op.Leaf, NEW_SHAPE, keys.length, ...keys, ...values], known) : undefined;
 }
 
 /**

@@ -58,20 +58,26 @@ function writeRow(writer: Writer, id: number, value: object, keys: OwnKey[], fro
   return true;
 }
 
+/** Puts the values of an object with these keys in `values`. Returns false unless it is open, and they are all plain primitives. */
+export function readLeaf(value: object, keys: string[], values: unknown[]): boolean {
+  if (keys.length > SHORT_LIST || !Object.isExtensible(value)) return false;
+  for (let index = 0; index < keys.length; index++) {
+    const descriptor = Object.getOwnPropertyDescriptor(value, keys[index]!)!;
+    const isPlain = descriptor.writable && descriptor.enumerable && descriptor.configurable;
+    if (!isPlain || isObject(descriptor.value) || typeof descriptor.value === 'symbol') return false;
+    values[index] = descriptor.value;
+  }
+  return Object.getOwnPropertySymbols(value).length === 0;
+}
+
 const leafValues: unknown[] = [];
 
 /** Writes a plain object in one piece. Returns false, having written nothing, unless it holds only primitives. */
 export function writeLeaf(writer: Writer, value: object, key: Key): boolean {
   const { shapes } = writer;
   const keys = Object.getOwnPropertyNames(value);
-  if (keys.length > SHORT_LIST || shapes.isKnownBranch(keys) || !Object.isExtensible(value)) return false;
-  for (let index = 0; index < keys.length; index++) {
-    const descriptor = Object.getOwnPropertyDescriptor(value, keys[index]!)!;
-    const isPlain = descriptor.writable && descriptor.enumerable && descriptor.configurable;
-    if (!isPlain || isObject(descriptor.value) || typeof descriptor.value === 'symbol') return shapes.noteBranch(keys);
-    leafValues[index] = descriptor.value;
-  }
-  if (Object.getOwnPropertySymbols(value).length > 0) return false;
+  if (shapes.isKnownBranch(keys)) return false;
+  if (!readLeaf(value, keys, leafValues)) return shapes.noteBranch(keys);
 
   const { holder } = writer;
   writer.holder = writer.begin(value, key);

@@ -1,6 +1,6 @@
 import { isObject, show } from '../base/checks.ts';
 import { asCaptureError, WorkerError } from '../base/errors.ts';
-import { pack, type Parcel } from '../capture/pack.ts';
+import { pack, packLeaf, type Parcel } from '../capture/pack.ts';
 import type { Key } from '../capture/trail.ts';
 import { Status } from '../pipe/messages.ts';
 import type { Installed } from './loader.ts';
@@ -16,6 +16,8 @@ const ERROR = { variable: 'error' };
 type Origin = Pick<Installed, 'ledger' | 'closures'> | undefined;
 
 export function packValue(value: unknown, key: Key, origin: Origin, sharesMemory: boolean, isError = false): Parcel {
+  const leaf = isObject(value) && packLeaf(value, origin?.ledger);
+  if (leaf) return leaf;
   const hasChanged = isObject(value) ? origin?.closures.judge() : undefined;
   const purpose = isError ? 'error' : 'result';
   return pack([value], () => key, { purpose, known: origin?.ledger, hasChanged, sharesMemory });
