@@ -89,12 +89,18 @@ describe('threads', () => {
   test("one ends even if the termination lands in its inspector's evaluation", async () => {
     const result = await resultOf(`${PRELUDE}
       const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
-      let hasEnded = false;
-      process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
+      const wasAsked = new Int32Array(new SharedArrayBuffer(4));
       // Asking for its stack reads this.
-      const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get: spin }), spin());
-      const { status } = await h.tryTimeout(0.2, block, { strategy, trace: true });
-      await until(() => hasEnded);
+      const get = () => (Atomics.store(wasAsked, 0, 1), spin());
+      const block = () => (Object.defineProperty(Error, 'prepareStackTrace', { get }), spin());
+      let status;
+      // On a busy machine the thread may be terminated before it has been asked.
+      while (!wasAsked[0]) {
+        let hasEnded = false;
+        process.once('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
+        ({ status } = await h.tryTimeout(0.2, block, { strategy, trace: true }));
+        await until(() => hasEnded);
+      }
       print(status);`);
     expect(result).toBe('timeout');
   });

@@ -6,7 +6,7 @@ import { createPool, Deadline, remote, timeLimited, timeout, timeoutEach, timeou
 import { TimeoutError, tryTimeout, withDeadline } from 'hardstop';
 import lodash from 'lodash';
 import { afterAll, describe, expect, test } from 'vitest';
-import { identity, LONG, never, rejection, spin } from './support/blocks.js';
+import { Flag, identity, LONG, never, rejection, spin } from './support/blocks.js';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
@@ -139,15 +139,19 @@ test('a blocking call keeps its worker too', async () => {
 test('a block that is stopped just before its first line does not run in the next call', async () => {
   const [OPEN, SHUT] = [0, 1];
   const gate = new Int32Array(new SharedArrayBuffer(4));
+  const arrivals = new Flag();
   // A block gets its async context after its clock has started. Waiting there is like losing the core at that moment.
-  const setup = () =>
-    void createHook({ init: (_, type) => type === 'hardstop' && Atomics.wait(gate, 0, SHUT) }).enable();
+  const waitAtGate = () => Atomics.load(gate, 0) === SHUT && (arrivals.raise(), Atomics.wait(gate, 0, SHUT));
+  const setup = () => void createHook({ init: (_, type) => type === 'hardstop' && waitAtGate() }).enable();
   const strategy = createPool({ reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0, setup });
-  const stop = async (block) => expect((await tryTimeout(0.01, block, { strategy })).status).toBe('timeout');
-  for (let round = 0; round < 3; round++) {
-    await stop(spin);
+  for (let round = 1; round <= 3; round++) {
+    expect((await tryTimeout(0.01, spin, { strategy })).status).toBe('timeout');
     Atomics.store(gate, 0, SHUT);
-    await stop(spin);
+    const controller = new AbortController();
+    const call = tryTimeout(LONG, spin, { strategy, signal: controller.signal });
+    await arrivals.raised(round);
+    controller.abort('stopped');
+    expect((await call).error).toBe('stopped');
     Atomics.store(gate, 0, OPEN);
     Atomics.notify(gate, 0);
     expect(await timeout(20, () => round, { strategy })).toBe(round);
