@@ -55,7 +55,7 @@ describe('a thread with an addon', () => {
     },
   );
 
-  test.runIf(process.platform === 'linux').each(['awaits it', 'spins beside it'])(
+  test.runIf(process.platform === 'linux').each(['awaits it', 'spins beside it', 'spins with no job'])(
     'lets the host exit with its own code, if the block %s',
     async (name) => {
       const program = `${start} await stop(async () => { ${blocks[name]} }); process.exit(7);`;
