@@ -351,3 +351,11 @@ describe('what is kept is bounded', () => {
     expect(await resultOf(program, { flags: ['--max-old-space-size=160'], allowStderr: true })).toBe(1200 * 1_000_000);
   });
 });
+
+test.each(['thread', 'process'])("a block does not see an earlier call's last match in a %s", async (isolation) => {
+  const options = { strategy: pools[isolation] };
+  const match = () => /token=(\w+)/.test('token=secret') && RegExp.$1;
+  const peek = () => RegExp.$1 + RegExp.input;
+  const seen = await repeatedly(async () => [await timeout(LONG, match, options), await timeout(LONG, peek, options)]);
+  expect(seen).toEqual(Array(5).fill(['secret', '']));
+});

@@ -13,7 +13,7 @@ import { runCuttably } from './cut.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import { announceSize, type Channel } from './channel.ts';
 import type { Installed } from './loader.ts';
-import { restoreEnvironment } from './surroundings.ts';
+import { forgetLastMatch, restoreEnvironment } from './surroundings.ts';
 import { runTicks } from './ticks.ts';
 import { Yields } from './yields.ts';
 
@@ -85,6 +85,7 @@ export class RunningCall {
     this.#installed = installed;
     markResources();
     takeTouch();
+    forgetLastMatch();
     const startedAt = now();
     if (this.#channel.endsAt <= startedAt)
       return this.reply({ status: Status.Skipped, value: undefined }, Aftermath.Clean);

@@ -29,6 +29,11 @@ export function restoreEnvironment(): void {
   if (process.getBuiltinModule('node:worker_threads').isMainThread && process.cwd() !== cwd) process.chdir(cwd);
 }
 
+const EMPTY = /(?:)/;
+
+/** `RegExp.$1` and its like hold the thread's last match, which may be another call's text. */
+export const forgetLastMatch = (): void => void EMPTY.test('');
+
 const addableGlobals = (): (string | symbol)[] => [
   ...Object.keys(globalThis),
   ...Object.getOwnPropertySymbols(globalThis).filter(
