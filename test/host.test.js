@@ -1,8 +1,8 @@
 // What a block, a kill or a worker's end must not do to the process around it.
 import { execFileSync, spawnSync } from 'node:child_process';
-import { chmodSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { chmodSync, cpSync, mkdtempSync, readFileSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, relative, resolve, sep } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf, root, runScript } from './support/scripts.js';
@@ -13,6 +13,16 @@ function temporaryFolder() {
   const folder = mkdtempSync(join(tmpdir(), 'hardstop-host-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
+}
+
+/** Node may be installed where only its owner can read, and may have shared libraries beside it. */
+function copyNodeForAnyUser() {
+  const [prefix, folder] = [resolve(process.execPath, '../..'), temporaryFolder()];
+  chmodSync(folder, 0o755);
+  const files = [process.execPath, ...process.report.getReport().sharedObjects];
+  for (const file of files.filter((each) => each.startsWith(prefix + sep)))
+    cpSync(realpathSync(file), join(folder, relative(prefix, file)));
+  return join(folder, relative(prefix, process.execPath));
 }
 
 describe('a thread with an addon', () => {
@@ -267,11 +277,8 @@ describe('worker processes', () => {
   });
 
   test.runIf(process.getuid?.() === 0)('give up root with the host, and can still be killed', async () => {
-    // The user must be able to run Node, wherever this one is installed.
-    const folder = temporaryFolder();
-    chmodSync(folder, 0o755);
     const result = await resultOf(`${PRELUDE}
-      fs.copyFileSync(process.execPath, (process.execPath = ${JSON.stringify(join(folder, 'node'))}));
+      process.execPath = ${JSON.stringify(copyNodeForAnyUser())};
       process.chdir('/');
       const strategy = h.createPool({ isolation: 'process' });
       const controller = new AbortController();
