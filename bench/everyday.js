@@ -155,6 +155,7 @@ export const everydayMeasures = {
   crowdedFirst: async (who) => (await crowded(who)).first,
   crowdedLater: async (who) => (await crowded(who)).later,
 
+  serverFirst: async (who) => ({ value: (await serve(who)).firstMs }),
   server: async (who) => ({ value: (await serve(who)).rate }),
   serverReusing: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).rate }),
   serverReusingP99: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).p99 }),

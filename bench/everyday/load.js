@@ -14,7 +14,10 @@ const commentBy = (author) => ({
   text: '## Worth it\n\nIt *works*, and [the manual](/manual) is short.\n\n- quick\n- quiet\n',
 });
 
-/** Gives the good requests that were served each second, and their p99, when one request in a hundred is hostile. */
+/**
+ * Gives the time of the first answer. Then, with one request in a hundred hostile, it gives the good requests that were served
+ * each second, and their p99.
+ */
 export async function load(port) {
   const agent = new Agent({ keepAlive: true, maxSockets: CONNECTIONS });
   const options = { host: '127.0.0.1', port, path: '/comments', method: 'POST', agent };
@@ -26,6 +29,10 @@ export async function load(port) {
     );
   const [good, hostile] = [commentBy('Al Ready'), commentBy(`${'a'.repeat(60)}!`)];
   const expected = JSON.stringify(publish(good));
+  // Timed apart, since on a slow machine it outlasts the warm-up and would be taken for the p99.
+  const startedAt = now();
+  await text(await post(good));
+  const firstMs = now() - startedAt;
   const from = now() + WARM_UP_MS;
   const until = from + MEASURED_MS;
   let sent = 0;
@@ -45,5 +52,5 @@ export async function load(port) {
   };
   await Promise.all(Array.from({ length: CONNECTIONS }, connection));
   agent.destroy();
-  return { rate: servedMs.length / (MEASURED_MS / 1000), p99: spread(servedMs).p99 };
+  return { firstMs, rate: servedMs.length / (MEASURED_MS / 1000), p99: spread(servedMs).p99 };
 }
