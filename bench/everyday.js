@@ -53,11 +53,11 @@ const PACKAGE_FUNCTIONS = {
 const bundled = (who, name) => holds(name, { isBundled: who === 'hardstop' });
 const crowded = (who) => holds('zod', { isBundled: true, extraVariables: who === 'hardstop' ? 20_000 : 2000 });
 
-async function serve(guard) {
+async function serve(guard, client = 'load') {
   const server = fork(pathTo('server'), [guard], { execArgv: [] });
   try {
     const [port] = await once(server, 'message');
-    return await (await import(pathTo('load'))).load(port);
+    return await (await import(pathTo('load')))[client](port);
   } finally {
     server.kill();
   }
@@ -155,7 +155,7 @@ export const everydayMeasures = {
   crowdedFirst: async (who) => (await crowded(who)).first,
   crowdedLater: async (who) => (await crowded(who)).later,
 
-  serverFirst: async (who) => ({ value: (await serve(who)).firstMs }),
+  serverFirst: async (who) => ({ value: await serve(who, 'firstAnswer') }),
   server: async (who) => ({ value: (await serve(who)).rate }),
   serverReusing: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).rate }),
   serverReusingP99: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).p99 }),

@@ -92,7 +92,7 @@ export const rows = [
     rounds: 1,
     most: 1.5,
   },
-  { measure: 'serverFirst', work: 'Express: the first answer', unit: 'ms', peers: ['piscina'], rounds: 1 },
+  { measure: 'serverFirst', work: 'Express: the first answer', unit: 'ms', peers: ['piscina'] },
   { measure: 'server', work: 'Express, 1% hostile: good requests', unit: '/s', peers: ['piscina'], least: 0.8 },
   { measure: 'serverReusing', work: 'The same, with `reuseAfterTimeout`', unit: '/s', peers: ['piscina'], least: 2 },
   {
