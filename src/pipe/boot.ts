@@ -31,7 +31,8 @@ export interface SurveyorBoot {
 
 /** What a fresh copy of the library is to become. */
 export type Boot =
-  | { role: 'thread' | 'borrowed'; plug: ThreadPlug; depth?: number }
+  | { role: 'thread'; plug: ThreadPlug; depth: number; cacheToFill: SharedArrayBuffer | undefined }
+  | { role: 'borrowed'; plug: ThreadPlug }
   | { role: 'process'; memoryMb: number | undefined; depth: number }
   | WatchdogBoot
   | OutlinerBoot
@@ -61,9 +62,10 @@ export const LOAD_WORKER = `process.getBuiltinModule('node:vm').runInThisContext
 
 /** Valid as a script and as a module, since a thread inherits `--input-type`. It hides its data from blocks. */
 export const THREAD_BOOT = `{
-  const data = process.getBuiltinModule('node:worker_threads').workerData, { source, boot } = data;
-  delete data.source; delete data.boot;
-  ${LOAD_WORKER}(boot);
+  const data = process.getBuiltinModule('node:worker_threads').workerData, { source, bytecode, boot } = data;
+  delete data.source; delete data.bytecode; delete data.boot;
+  const script = new (process.getBuiltinModule('node:vm').Script)(source, { filename: '${WORKER_SCRIPT}', cachedData: bytecode });
+  script.runInThisContext()(source)(boot, script);
 }`;
 
 /** For a child's standard input. The worker's script comes first on its own pipe; if the caller dies meanwhile, it just ends. */

@@ -33,6 +33,12 @@ const BLOCK_MS = { afterAsyncWork: 20, otherwise: 1000 };
 
 const { nextTick } = process;
 
+interface Hooks {
+  /** Only a borrowed thread outlives its channel. */
+  closed?: () => void;
+  warmedUp?: (() => void) | undefined;
+}
+
 export class ThreadChannel implements Channel {
   readonly sharesMemory = true;
   readonly clockShift = 0;
@@ -45,6 +51,7 @@ export class ThreadChannel implements Channel {
   readonly #windDown: WindDown;
   readonly #unguard: (() => void)[];
   readonly #closed: (() => void) | undefined;
+  readonly #warmedUp: (() => void) | undefined;
   #ring: Ring | undefined;
   #spinMs = 0;
   #notesRead = 0;
@@ -52,12 +59,13 @@ export class ThreadChannel implements Channel {
   #isListening = false;
   #isOpen = true;
 
-  constructor(plug: ThreadPlug, closed?: () => void) {
+  constructor(plug: ThreadPlug, { closed, warmedUp }: Hooks) {
     this.#plug = plug;
     this.#mailbox = new Mailbox(plug.memory);
     this.#words = this.#mailbox.words;
     this.controls = this.#mailbox.controls;
     this.#closed = closed;
+    this.#warmedUp = warmedUp;
     this.#session = new Session(this);
     const outer = new OuterThreads(plug.outer);
     nesting.guards = [this.#words, ...plug.outer];
@@ -154,6 +162,7 @@ export class ThreadChannel implements Channel {
       if (isFreshSpare) {
         this.#spinMs = SPIN_MS.afterProgram;
         warmUp();
+        this.#warmedUp?.();
       }
       if (session.state === 'idle' && this.#awaitWake(seen)) continue;
       this.#listen();

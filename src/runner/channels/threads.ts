@@ -2,10 +2,14 @@ import { workerSource } from 'hardstop:worker-source';
 import { WorkerError } from '../../base/errors.ts';
 import { keepTerminating } from '../../base/terminate.ts';
 import { workerDepth, type Boot } from '../../pipe/boot.ts';
+import { CodeCache } from '../../pipe/code-cache.ts';
 import { environmentFor, startThread } from '../../pipe/flags.ts';
 import type { Isolation } from './channel.ts';
 import { heapLimits, outOfMemory } from './memory-cap.ts';
 import { ThreadChannel } from './thread-channel.ts';
+
+/** The first thread is not asked to fill it: a call is waiting for that one, and there may never be another. */
+let cache: CodeCache | undefined;
 
 export const threads: Isolation = {
   name: 'thread',
@@ -14,11 +18,14 @@ export const threads: Isolation = {
   launch: (settings, listener) =>
     new ThreadChannel(listener, (plug, gone) => {
       const { memoryMb } = settings;
-      const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1 };
+      const bytecode = cache?.bytecode;
+      const cacheToFill = bytecode ? undefined : cache?.memory;
+      cache ??= new CodeCache();
+      const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1, cacheToFill };
       const options = {
         eval: true,
         name: 'hardstop',
-        workerData: { source: workerSource, boot },
+        workerData: { source: workerSource, bytecode, boot },
         transferList: [plug.port],
         env: environmentFor(settings),
         ...(memoryMb !== undefined && { resourceLimits: heapLimits(memoryMb) }),
