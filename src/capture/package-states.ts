@@ -77,17 +77,18 @@ export class PackageStates {
     this.#unwritten.push(state);
     const mayUseAdditions = state instanceof PackageState && !this.#writer.options.packageState;
     if (mayUseAdditions && builtinState().isNamedIn(state.files)) this.involve(builtinState());
+    else if (mayUseAdditions && this.#writer.options.carried) this.#involveCommonAdditions();
   }
 
   begin(): void {
-    const { kept, packageState } = this.#writer.options;
-    for (const state of kept?.requires.packages?.states ?? []) this.involve(state);
-    if (packageState === undefined && builtinState().goesWithEveryCall) this.involve(builtinState());
+    for (const state of this.#writer.options.kept?.requires.packages?.states ?? []) this.involve(state);
+    this.#involveCommonAdditions();
   }
 
   /** The function that was written here is on the tape. */
   noteCode(site: Site): void {
     if (builtinState().isNamedBy(site)) this.involve(builtinState());
+    else if (this.#writer.options.carried) this.#involveCommonAdditions();
   }
 
   /** Returns whether there was anything to write. */
@@ -148,6 +149,10 @@ export class PackageStates {
       state.leaveOutBranch(holder.place.branch);
       this.isOutdated = true;
     }
+  }
+
+  #involveCommonAdditions(): void {
+    if (!this.#writer.options.packageState && builtinState().goesWithEveryCall) this.involve(builtinState());
   }
 
   #slotOf(id: number): Slot | undefined {

@@ -245,7 +245,8 @@ export class Walk implements Writer {
       for (const collection of kept.weakEntries.followed) this.weakEntries.follow(collection);
     }
     for (const storage of (kept?.requires ?? carried)?.storages ?? []) this.stores.follow(storage);
-    if (purpose === 'call') this.packageStates.begin();
+    // A program has the state that it was captured with. Its arguments bring more only if they hold code.
+    if (purpose === 'call' && !carried) this.packageStates.begin();
     // What a package has newly built is read once, and is not the block's doing.
     do {
       if (parts.packageStates?.hasNews) learn(() => this.#runTasks());

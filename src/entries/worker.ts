@@ -23,5 +23,5 @@ export function boot(options: Boot, script?: Script): unknown {
   if (options.role === 'surveyor') return serveSurvey(options);
   if (options.role === 'process') return new ProcessChannel(options.memoryMb);
   const { plug, cacheToFill } = options;
-  return new ThreadChannel(plug, { warmedUp: cacheToFill && (() => new CodeCache(cacheToFill).fill(script!)) });
+  return new ThreadChannel(plug, { hasServed: cacheToFill && (() => new CodeCache(cacheToFill).fill(script!)) });
 }

@@ -48,6 +48,7 @@ export class Session {
   state: 'starting' | 'idle' | 'running' | 'draining' | 'stopped' | 'dead' = 'starting';
   /** Whether any block, or a setup, has had to wait for the event loop. */
   hasAwaited = false;
+  calls = 0;
   readonly #channel: Channel;
   readonly #remotes: Remotes;
   readonly #loader: Loader;
@@ -55,7 +56,6 @@ export class Session {
   readonly #undo: (() => unknown)[];
   #call: RunningCall | undefined;
   #nextFilter: CheckpointFilter | undefined;
-  #calls = 0;
   /** As it was before the call. Packages change it for a moment, and put it back in a `finally`. */
   #stackTraceLimit = Error.stackTraceLimit;
 
@@ -72,7 +72,7 @@ export class Session {
       exit: (code: number) => this.#die(exitError(code)),
     };
     this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
-    const interrupted = cutter((call) => call === this.#calls && this.#call !== undefined);
+    const interrupted = cutter((call) => call === this.calls && this.#call !== undefined);
     Object.defineProperty(globalThis, Symbol.for(CUT_KEY), { value: interrupted, configurable: true });
     this.#undo.push(() => Reflect.deleteProperty(globalThis, Symbol.for(CUT_KEY)));
     for (const [event, guard] of Object.entries(guards)) {
@@ -133,7 +133,7 @@ export class Session {
     const call = (this.#call = new RunningCall(request, this.#nextFilter, this.#channel, this.#ended));
     this.state = 'running';
     this.#nextFilter = undefined;
-    this.#calls++;
+    this.calls++;
     this.#stackTraceLimit = Error.stackTraceLimit;
     if (request.mode & Mode.MayBeCut) watchAtomicWaits();
     if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);

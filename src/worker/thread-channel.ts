@@ -36,7 +36,8 @@ const { nextTick } = process;
 interface Hooks {
   /** Only a borrowed thread outlives its channel. */
   closed?: () => void;
-  warmedUp?: (() => void) | undefined;
+  /** Called once, when the thread is idle after its first call. */
+  hasServed?: (() => void) | undefined;
 }
 
 export class ThreadChannel implements Channel {
@@ -51,7 +52,7 @@ export class ThreadChannel implements Channel {
   readonly #windDown: WindDown;
   readonly #unguard: (() => void)[];
   readonly #closed: (() => void) | undefined;
-  readonly #warmedUp: (() => void) | undefined;
+  #hasServed: (() => void) | undefined;
   #ring: Ring | undefined;
   #spinMs = 0;
   #notesRead = 0;
@@ -59,13 +60,13 @@ export class ThreadChannel implements Channel {
   #isListening = false;
   #isOpen = true;
 
-  constructor(plug: ThreadPlug, { closed, warmedUp }: Hooks) {
+  constructor(plug: ThreadPlug, { closed, hasServed }: Hooks) {
     this.#plug = plug;
     this.#mailbox = new Mailbox(plug.memory);
     this.#words = this.#mailbox.words;
     this.controls = this.#mailbox.controls;
     this.#closed = closed;
-    this.#warmedUp = warmedUp;
+    this.#hasServed = hasServed;
     this.#session = new Session(this);
     const outer = new OuterThreads(plug.outer);
     nesting.guards = [this.#words, ...plug.outer];
@@ -162,7 +163,10 @@ export class ThreadChannel implements Channel {
       if (isFreshSpare) {
         this.#spinMs = SPIN_MS.afterProgram;
         warmUp();
-        this.#warmedUp?.();
+      }
+      if (this.#hasServed && session.state === 'idle' && session.calls > 0) {
+        this.#hasServed();
+        this.#hasServed = undefined;
       }
       if (session.state === 'idle' && this.#awaitWake(seen)) continue;
       this.#listen();

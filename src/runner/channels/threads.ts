@@ -8,7 +8,6 @@ import type { Isolation } from './channel.ts';
 import { heapLimits, outOfMemory } from './memory-cap.ts';
 import { ThreadChannel } from './thread-channel.ts';
 
-/** The first thread is not asked to fill it: a call is waiting for that one, and there may never be another. */
 let cache: CodeCache | undefined;
 
 export const threads: Isolation = {
@@ -18,9 +17,8 @@ export const threads: Isolation = {
   launch: (settings, listener) =>
     new ThreadChannel(listener, (plug, gone) => {
       const { memoryMb } = settings;
-      const bytecode = cache?.bytecode;
-      const cacheToFill = bytecode ? undefined : cache?.memory;
-      cache ??= new CodeCache();
+      const { bytecode, memory } = (cache ??= new CodeCache());
+      const cacheToFill = bytecode ? undefined : memory;
       const boot: Boot = { role: 'thread', plug, depth: workerDepth() + 1, cacheToFill };
       const options = {
         eval: true,
