@@ -18,8 +18,11 @@ export function ownKeys(value: object): OwnKey[] {
   return symbols.length === 0 ? names : [...names, ...symbols];
 }
 
+/** V8 has no quick way to list a function's names, so there one listing beats two. */
 export const countKeys = (value: object): number =>
-  Object.getOwnPropertyNames(value).length + Object.getOwnPropertySymbols(value).length;
+  typeof value === 'function'
+    ? Reflect.ownKeys(value).length
+    : Object.getOwnPropertyNames(value).length + Object.getOwnPropertySymbols(value).length;
 
 /** The keys of an array, a typed array or a boxed string that are not its indices. */
 export function extraKeys(list: ArrayLike<unknown> & object): OwnKey[] {

@@ -30,6 +30,7 @@ let refusal: Error | undefined;
 let lastUsedAt = 0;
 let holdsObjects = false;
 let unreleased = 0;
+let openPieces = 0;
 let debuggerState: 'off' | 'brief' | 'lingering' = 'off';
 let debuggerWantedAt = -Infinity;
 let runs = 0;
@@ -185,7 +186,7 @@ export function releaseObjects(): void {
 
 /** Ends a piece of work. */
 export function release(): void {
-  if (!holdsObjects || !open) return;
+  if (!holdsObjects || !open || openPieces > 0) return;
   holdsObjects = false;
   unreleased = 0;
   lastUsedAt = now();
@@ -199,4 +200,15 @@ export function releaseSoon(): void {
   // A blocked caller may never get to its microtasks.
   if (++unreleased > MOST_UNRELEASED || debuggerState === 'brief') release();
   else if (unreleased === 1) void Promise.resolve().then(release);
+}
+
+/** Makes one piece of all that `work` does, so that the debugger is not switched off and on again within it. */
+export function asOnePiece<T>(work: () => T): T {
+  openPieces++;
+  try {
+    return work();
+  } finally {
+    openPieces--;
+    release();
+  }
 }

@@ -3,6 +3,7 @@ import { asCaptureError } from '../base/errors.ts';
 import { packSupply } from '../capture/pack.ts';
 import { setDisabled } from '../deadline/clock.ts';
 import type { CheckpointFilter } from '../deadline/countdown.ts';
+import { asOnePiece } from '../inspect/session.ts';
 import { Aftermath, CUT_KEY, Mode, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
@@ -98,7 +99,7 @@ export class Session {
         renewFactories();
         return void this.#loader.baselines.set(note.id, { tape: note.tape });
       case 'preload':
-        return this.#loader.preload(note.locators);
+        return asOnePiece(() => this.#loader.preload(note.locators));
       case 'forget':
         return void (this.#loader.programs.delete(note.id) || this.#loader.baselines.delete(note.id));
       case 'environment':
@@ -138,7 +139,7 @@ export class Session {
     if (request.mode & Mode.MayBeCut) watchAtomicWaits();
     if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);
     this.#completion.receive(
-      (needs) => this.#loader.load(request, needs),
+      (needs) => asOnePiece(() => this.#loader.load(request, needs)),
       (loaded) => {
         call.begin(this.#loader.install(request, loaded));
         this.hasAwaited ||= call.state === 'waiting';
