@@ -432,6 +432,17 @@ describe('built-ins and globals', () => {
     expect(await program(source)).toEqual([[null, null, 1], [2, 4, 1], '"1"', [null, 4, 1]]);
   });
 
+  test('a timeLimited function has the additions of its first call, and a function that is passed to it those of its own', async () => {
+    const source = `
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+      BigInt.prototype.toJSON = function () { return String(this); };
+      const show = h.timeLimited(60, (value) => JSON.stringify(typeof value === 'function' ? value() : value), { strategy });
+      const seen = [await show({ id: 1n })];
+      Set.prototype.toJSON = function () { return [...this]; };
+      print([...seen, await show({ id: 2n }), await show(() => new Set([3n])), await show({ id: 4n })]);`;
+    expect(await program(source)).toEqual(['{"id":"1"}', '{"id":"2"}', '["3"]', '{"id":"4"}']);
+  });
+
   test('polyfills that pass for native functions are carried', async () => {
     const source = `
       import 'core-js/full/math/clamp.js';
