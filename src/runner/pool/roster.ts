@@ -121,7 +121,8 @@ export class Roster {
   keepSpares(taken: number): void {
     const { maxWorkers, spareWorkers } = this.#settings;
     if (this.counts.busy > 0) this.#wanted = Math.min(taken, maxWorkers) + spareWorkers;
-    if (this.usable < this.#wanted) this.#spareAlarm ??= chores.after(SPARE_DELAY_MS, () => this.#startSpares());
+    if (this.usable >= this.#wanted || this.#spareAlarm) return;
+    this.#spareAlarm = chores.after(SPARE_DELAY_MS, () => this.#startSpares());
   }
 
   limitDraining(): void {
