@@ -201,6 +201,26 @@ describe('a kept copy', () => {
     expect(results).toEqual([0, 1, 2, 3, 4].map((n) => [n, false, true]));
   });
 
+  test("follows a weak collection's entries among many kept keys, even while their number stays the same", async () => {
+    const [rows, labels, stranger] = [Array.from({ length: 600 }, (_, id) => ({ id })), new WeakMap(), {}];
+    const look = () => rows.flatMap((row) => (labels.has(row) ? `${row.id}=${labels.get(row)}` : [])).join();
+    const move = (from, to) => labels.set(to, labels.get(from)).delete(from);
+    const steps = [
+      () => {},
+      () => labels.set(rows[7], 'a'),
+      () => labels.set(rows[7], 'b'),
+      () => move(rows[7], rows[500]),
+      () => move(rows[500], stranger),
+      () => move(stranger, rows[3]),
+      () => labels.delete(rows[3]),
+    ];
+    for (const step of steps) {
+      step();
+      const seen = await repeatedly((n) => run(() => [look(), void labels.set(rows[100 + n], 'left behind')][0]));
+      expect(seen).toEqual(Array(5).fill(look()));
+    }
+  });
+
   test("loses a weak entry for a built-in, a write to a generator's prototype, and a listener's hold on it", async () => {
     const [counts, seen, heard] = [new WeakMap(), new WeakSet(), []];
     function* numbers() {}

@@ -89,32 +89,6 @@ export function areSame(some: readonly unknown[], others: readonly unknown[] | u
 export const sizeOf = (collection: object): number =>
   Reflect.get((types.isMap(collection) ? Map : Set).prototype, 'size', collection) as number;
 
-export const isWeakCollection = (value: unknown): value is WeakMap<object, unknown> | WeakSet<object> =>
-  types.isWeakMap(value) || types.isWeakSet(value);
-
-/** Those whose keys are dead, but not yet collected, count too. */
-export function countWeakEntries(collection: object): number {
-  const shown = inspect(collection, {
-    showHidden: true,
-    maxArrayLength: 0,
-    depth: 0,
-    customInspect: false,
-    colors: false,
-  });
-  return Number(/\.\.\. (\d+) more item/.exec(shown)?.[1] ?? 0);
-}
-
-/** The entries of a weak collection for any of `keys`: keys and values, in turn. */
-export function readWeakEntries(collection: object, keys: readonly unknown[]): unknown[] {
-  const isMap = types.isWeakMap(collection);
-  const { has } = isMap ? WeakMap.prototype : WeakSet.prototype;
-  const entries: unknown[] = [];
-  for (const key of keys as object[]) {
-    if (has.call(collection, key)) entries.push(key, isMap ? WeakMap.prototype.get.call(collection, key) : undefined);
-  }
-  return entries;
-}
-
 /** V8 gives a sloppy function an `arguments` and a `caller` of its own. They cannot be changed, and reading either is slow. */
 export const isStackView = (value: object, key: OwnKey): boolean =>
   (key === 'arguments' || key === 'caller') &&

@@ -1,5 +1,5 @@
 // A weak collection cannot be listed, and need not be: only an entry whose key has crossed can ever be read.
-import { readWeakEntries } from '../base/objects.ts';
+import { readWeakEntries, weakEntryReader } from '../base/weak-collections.ts';
 import { locatorFor } from '../packages/locators.ts';
 import { locatorOf, referenceTo } from '../packages/references.ts';
 import { Op } from '../pipe/tape.ts';
@@ -66,7 +66,6 @@ export class WeakEntries {
     const { recorder, ids } = this.#writer;
     if (!recorder) return;
     const keys = recorder.weakKeys();
-    for (const collection of this.followed)
-      recorder.watch(ids.get(collection) ?? 0, () => readWeakEntries(collection, keys));
+    for (const collection of this.followed) recorder.watch(ids.get(collection) ?? 0, weakEntryReader(collection, keys));
   }
 }

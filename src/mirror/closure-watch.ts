@@ -2,7 +2,8 @@
 // the original would act on the caller's old state, beside the new one in the result.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, constructorOf, findMember, isWeakCollection, ownValue } from '../base/objects.ts';
+import { areSame, constructorOf, findMember, ownValue } from '../base/objects.ts';
+import { isWeakCollection } from '../base/weak-collections.ts';
 import { fieldWatcher, readCell } from '../closures/cells.ts';
 import { kinds } from '../pipe/kinds.ts';
 import { capturedBy, rebuilt } from '../rebuild/functions.ts';

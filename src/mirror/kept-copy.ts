@@ -1,7 +1,8 @@
 // A worker's copy of a baseline. Each call changes it, by its own tape and by what its block does, and it is then put back.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, countWeakEntries, isWeakCollection, ownValue, readWeakEntries } from '../base/objects.ts';
+import { areSame, ownValue } from '../base/objects.ts';
+import { countWeakEntries, isWeakCollection, weakEntryReader } from '../base/weak-collections.ts';
 import { fieldWatcher, readCell, setFields } from '../closures/cells.ts';
 import { inOneMoment } from '../closures/moment.ts';
 import { readWeakKeys } from '../inspect/internals.ts';
@@ -48,9 +49,10 @@ function fieldsRestorer(target: object, type: object, names: string[], values: u
 
 /** With `isOwn`, it is a copy, and must lose the entries for any other keys too, such as a built-in class. */
 function weakRestorer(collection: object, keys: unknown[], isOwn: boolean): Restore {
-  const recorded = readWeakEntries(collection, keys);
+  const read = weakEntryReader(collection, keys);
+  const recorded = read();
   return () => {
-    const present = readWeakEntries(collection, keys);
+    const present = read();
     const hasOthers = isOwn && 2 * countWeakEntries(collection) > present.length;
     if (!hasOthers && areSame(present, recorded)) return true;
     const unwanted = hasOthers ? inOneMoment(() => readWeakKeys(collection)) : present.filter((_, at) => at % 2 === 0);

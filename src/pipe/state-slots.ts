@@ -1,7 +1,8 @@
 // The places where a package keeps state, as both sides read them. A slot is a key and its parts.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { ownKeys, readWeakEntries } from '../base/objects.ts';
+import { ownKeys } from '../base/objects.ts';
+import { readWeakEntries } from '../base/weak-collections.ts';
 import { Attribute } from './tape.ts';
 
 /** With `'all entries'` and `'all properties'`, the other side's object keeps none of its own. */

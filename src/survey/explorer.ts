@@ -1,7 +1,7 @@
 // Goes through a freshly loaded package, nearest first, and draws its picture.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { isWeakCollection } from '../base/objects.ts';
+import { isWeakCollection } from '../base/weak-collections.ts';
 import { readInner, readVariable, UNINITIALISED, type ScopeSnapshot } from '../inspect/internals.ts';
 import { privateFieldsOf } from '../packages/lineage.ts';
 import { readEntries, readProperties, readWeakSlots } from '../pipe/state-slots.ts';

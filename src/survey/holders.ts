@@ -1,7 +1,8 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, chainOf, countKeys, ownKeys, ownValue, readWeakEntries } from '../base/objects.ts';
+import { areSame, chainOf, countKeys, ownKeys, ownValue } from '../base/objects.ts';
+import { readWeakEntries } from '../base/weak-collections.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
 import type { Variable } from '../closures/variable.ts';

@@ -1,7 +1,7 @@
 // What the application has changed in one package, and in those that it depends on, since they were loaded.
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
-import { isWeakCollection } from '../base/objects.ts';
+import { isWeakCollection } from '../base/weak-collections.ts';
 import { currentMoment } from '../closures/moment.ts';
 import type { Script } from '../inspect/scripts.ts';
 import { addReference, referenceTo, type PackageIndex } from '../packages/references.ts';
