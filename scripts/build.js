@@ -95,6 +95,7 @@ async function buildCore() {
   const source = `(function(OWN_SOURCE){"use strict";const CORE_KEY="${key}",module={};${worker.code};return module.exports.boot})\n//${parked}`;
   if (Buffer.byteLength(source) !== source.length)
     throw new Error("the worker's script must be ASCII: it is sent as Latin-1");
+  // As JSON it would cost the debugger's listing 3 ms less, but Rollup needs a plugin to bundle that.
   write('worker-source.cjs', `exports.workerSource = ${JSON.stringify(source)};\n`);
 
   const library = await bundle('src/entries/core.ts', {
