@@ -432,6 +432,22 @@ describe('built-ins and globals', () => {
     expect(await program(source)).toEqual([[null, null, 1], [2, 4, 1], '"1"', [null, 4, 1]]);
   });
 
+  test.each(['thread', 'process'])('the last addition is taken back in a %s, once it is deleted', async (isolation) => {
+    const source = `
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0, isolation: '${isolation}' });
+      const read = () => [].last?.() ?? 'none';
+      const seen = [];
+      for (const last of [undefined, () => 1, () => 2, undefined, () => 3, undefined]) {
+        if (last) Array.prototype.last = last;
+        else delete Array.prototype.last;
+        const answers = new Set();
+        for (let n = 0; n < 8; n++) answers.add(await h.timeout(60, () => read(), { strategy }));
+        seen.push(...answers, await h.timeLimited(60, read, { strategy })());
+      }
+      print(seen);`;
+    expect(await program(source)).toEqual(['none', 1, 2, 'none', 3, 'none'].flatMap((each) => [each, each]));
+  });
+
   test('a timeLimited function has the additions of its first call, and a function that is passed to it those of its own', async () => {
     const source = `
       const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });

@@ -98,6 +98,8 @@ export class PackageStates {
     if (states.length > 0) this.#firstId = Math.min(this.#firstId, writer.values.length);
     for (const state of states) {
       if (state instanceof PackageState) this.#writeSurroundings(state);
+      // Even if no addition is left to write, the worker must take back those that it has.
+      else if (!this.#earlier?.states.has(state)) writer.tape.push(Op.Step, 'watchState', 0);
       if (writer.recorder && !state.isKeepable) continue;
       for (const holder of state.changedHolders()) {
         const earlier = this.#earlier?.versions.get(holder);

@@ -34,6 +34,7 @@ export const steps: Record<string, (unpacking: Unpacking, args: never) => unknow
   // Only an observer has a use for these two.
   watchWeak: () => undefined,
   overlook: () => undefined,
+  watchState: (unpacking) => (unpacking.state ??= new Map()),
   watchGlobals: (unpacking) => (unpacking.globals ??= new Map()),
   global: (unpacking, [name, value]: [string | symbol, unknown]) => (unpacking.globals ??= new Map()).set(name, value),
 

@@ -72,7 +72,7 @@ export class Unpacking {
   ledger: Ledger | undefined;
   /** Globals that the code needs. Set, though perhaps empty, also if the code may add some. */
   globals: Map<string | symbol, unknown> | undefined;
-  /** The changed slots of packages and built-ins, by their holders. Set, though perhaps empty, if it reaches any package. */
+  /** The changed slots of packages and built-ins, by their holders. Set, though perhaps empty, if it reaches any package or addition. */
   state: Map<number, CarriedSlots> | undefined;
   /** The functions that were made, with variables or a receiver of their own. */
   closures: object[] | undefined;
