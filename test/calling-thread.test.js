@@ -77,6 +77,27 @@ describe('capture is bounded', () => {
     expect(stdout).toBe('true\n'.repeat(4));
   });
 
+  test('a place that many blocks share is not warned of for the first call that reaches each package', async () => {
+    const names = ['one', 'two', 'three'];
+    const files = Object.fromEntries(names.map((name) => [`node_modules/${name}/index.js`, 'exports.run = () => 1;']));
+    const source = `
+      import { timeout } from 'hardstop';
+      let warnings = 0;
+      process.on('warning', ({ code }) => code === 'HARDSTOP_SLOW_CAPTURE' && warnings++);
+      const hold = () => (Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 125), Math.max);
+      const seen = [];
+      for (const name of ${JSON.stringify([...names, ...names])}) {
+        const { run } = await import(name);
+        const report = { run, slow: Object.defineProperties({}, { __esModule: { value: true }, it: { get: hold } }) };
+        await timeout(60, () => [report].length);
+        await new Promise(setImmediate);
+        seen.push(warnings);
+      }
+      console.log(JSON.stringify(seen));`;
+    const seen = JSON.parse((await runScript(source, { files })).stdout);
+    expect([seen[names.length - 1], seen.at(-1)]).toEqual([0, 1]);
+  });
+
   test('a call that copies nothing has a captureMs of 0', async () => {
     const events = collectEvents();
     onTestFinished(() => events.stop());

@@ -7,6 +7,7 @@ import type { Key } from '../capture/trail.ts';
 import type { PackOptions } from '../capture/writer.ts';
 import { packBlock } from '../mirror/pack-block.ts';
 import { newKeptTape, type Environment, type KeptTape } from '../pipe/messages.ts';
+import { countSurveys } from '../survey/surveys.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { noteCapture, placeOf, watchScheduler, type Place } from './slow-capture.ts';
 
@@ -135,10 +136,13 @@ export class Payload {
     watchScheduler(place);
     const startedAt = now();
     const learntBefore = learningMs();
+    const surveysBefore = countSurveys();
     try {
       const snapshot = this.#capture(options);
       const { parcel } = snapshot;
-      noteCapture(place, now() - startedAt - (learningMs() - learntBefore), parcel.trail);
+      // The call that first reaches a package also reads its functions for the first time, whatever its place has done before.
+      const ms = countSurveys() > surveysBefore ? 0 : now() - startedAt - (learningMs() - learntBefore);
+      noteCapture(place, ms, parcel.trail);
       parcel.trail = undefined;
       return snapshot;
     } finally {

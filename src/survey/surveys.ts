@@ -35,6 +35,9 @@ interface History {
 const histories = new Map<Package, History>();
 /** For the scripts of other packages that a survey has gone through. */
 const byScript = new Map<number, PackageState>();
+let finished = 0;
+
+export const countSurveys = (): number => finished;
 
 function start({ from, module }: ModuleName, steps: Step[]): unknown {
   const root =
@@ -52,6 +55,7 @@ function survey(owner: Package, history: History, { mayLoadAddons, checkTime }: 
   const picture = history.pending.wait(checkTime);
   history.pending = undefined;
   history.count++;
+  finished++;
   if (typeof picture === 'string') {
     history.state ??= null;
     // A package with no module that loads in one step is copied, state and all.
