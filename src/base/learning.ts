@@ -3,8 +3,14 @@ import { now } from './time.ts';
 
 let totalMs = 0;
 let isLearning = false;
+let packages = 0;
 
 export const learningMs = (): number => totalMs;
+export const packagesLearnt = (): number => packages;
+
+export function notePackageLearnt(): void {
+  packages++;
+}
 
 export function learn<T>(work: () => T): T {
   if (isLearning) return work();

@@ -1,13 +1,12 @@
 import QuickLRU from 'quick-lru';
 import type { AnyFunction } from '../base/checks.ts';
-import { learningMs } from '../base/learning.ts';
+import { learningMs, packagesLearnt } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { pack, packPrimitives, type Parcel } from '../capture/pack.ts';
 import type { Key } from '../capture/trail.ts';
 import type { PackOptions } from '../capture/writer.ts';
 import { packBlock } from '../mirror/pack-block.ts';
 import { newKeptTape, type Environment, type KeptTape } from '../pipe/messages.ts';
-import { countSurveys } from '../survey/surveys.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { noteCapture, placeOf, watchScheduler, type Place } from './slow-capture.ts';
 
@@ -136,12 +135,12 @@ export class Payload {
     watchScheduler(place);
     const startedAt = now();
     const learntBefore = learningMs();
-    const surveysBefore = countSurveys();
+    const packagesBefore = packagesLearnt();
     try {
       const snapshot = this.#capture(options);
       const { parcel } = snapshot;
       // The call that first reaches a package also reads its functions for the first time, whatever its place has done before.
-      const ms = countSurveys() > surveysBefore ? 0 : now() - startedAt - (learningMs() - learntBefore);
+      const ms = packagesLearnt() > packagesBefore ? 0 : now() - startedAt - (learningMs() - learntBefore);
       noteCapture(place, ms, parcel.trail);
       parcel.trail = undefined;
       return snapshot;

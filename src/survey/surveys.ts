@@ -1,5 +1,5 @@
 // Each package is surveyed once, when a call first reaches it, and again if the application later loads more of its modules.
-import { learn } from '../base/learning.ts';
+import { learn, notePackageLearnt } from '../base/learning.ts';
 import { siteOf } from '../closures/sites.ts';
 import { hostRequire, importSync } from '../inspect/modules.ts';
 import { takeStep } from '../inspect/steps.ts';
@@ -35,9 +35,6 @@ interface History {
 const histories = new Map<Package, History>();
 /** For the scripts of other packages that a survey has gone through. */
 const byScript = new Map<number, PackageState>();
-let finished = 0;
-
-export const countSurveys = (): number => finished;
 
 function start({ from, module }: ModuleName, steps: Step[]): unknown {
   const root =
@@ -55,7 +52,7 @@ function survey(owner: Package, history: History, { mayLoadAddons, checkTime }: 
   const picture = history.pending.wait(checkTime);
   history.pending = undefined;
   history.count++;
-  finished++;
+  notePackageLearnt();
   if (typeof picture === 'string') {
     history.state ??= null;
     // A package with no module that loads in one step is copied, state and all.
