@@ -2,6 +2,7 @@
 import { MessageChannel, receiveMessageOnPort, Worker, type MessagePort } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
 import { chores } from '../base/alarms.ts';
+import { noteEnding } from '../base/ending-threads.ts';
 import { detached, now } from '../base/time.ts';
 import { THREAD_BOOT, type OutlinerBoot } from '../pipe/boot.ts';
 import { outlineOf, type Outline } from '../syntax/outline.ts';
@@ -80,6 +81,7 @@ class OutlineThread {
     if (thread === this) thread = undefined;
     for (const order of this.#orders.splice(0)) order.done();
     this.#port.close();
+    noteEnding(this.#worker);
     void this.#worker.terminate();
     this.#worker.unref();
   }

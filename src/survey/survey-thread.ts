@@ -1,6 +1,7 @@
 // Only a fresh load shows what the application has changed in a package, so a thread of its own makes one.
-import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import { MessageChannel, receiveMessageOnPort, type MessagePort, type Worker } from 'node:worker_threads';
 import { workerSource } from 'hardstop:worker-source';
+import { noteEnding } from '../base/ending-threads.ts';
 import { detached, now } from '../base/time.ts';
 import { SurveyWord, workerDepth, type SurveyorBoot } from '../pipe/boot.ts';
 import { environmentFor, startThread } from '../pipe/flags.ts';
@@ -18,6 +19,7 @@ class SurveyThread {
   answer: Picture | string | undefined;
   readonly #words = new Int32Array(new SharedArrayBuffer(12));
   readonly #port: MessagePort;
+  readonly #worker: Worker | undefined;
   #givesUpAt = Infinity;
 
   constructor() {
@@ -27,8 +29,8 @@ class SurveyThread {
     const options = { eval: true, stdout: true, stderr: true, transferList: [port2], env: environmentFor(SETTINGS) };
     this.#port = port1;
     try {
-      const worker = detached(() => startThread({ ...options, workerData: { source: workerSource, boot } }, SETTINGS));
-      worker.on('error', () => undefined).unref();
+      this.#worker = detached(() => startThread({ ...options, workerData: { source: workerSource, boot } }, SETTINGS));
+      this.#worker.on('error', () => undefined).unref();
     } catch (error) {
       this.answer = `no thread could be started to load it: ${(error as Error).message}`;
     }
@@ -54,6 +56,7 @@ class SurveyThread {
     else if (now() > this.#givesUpAt) this.answer = `it did not load in a thread in ${LONGEST_WAIT_MS / 1000} s`;
     else return false;
     this.#port.close();
+    noteEnding(this.#worker!);
     return true;
   }
 }

@@ -9,7 +9,7 @@ import type { Tape } from '../../pipe/tape.ts';
 import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
 import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
 import { OutputRelay } from './output.ts';
-import { ThreadCutter, traceThread } from './thread-inspector.ts';
+import { cutThread, traceThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
 import { YieldReader } from './yield-reader.ts';
 
@@ -17,6 +17,8 @@ import { YieldReader } from './yield-reader.ts';
 export interface Thread {
   readonly id: number | undefined;
   terminate(): void;
+  /** It has been asked to end by itself. */
+  willEnd?(): void;
   /** Whether an idle thread is given back, and not terminated. */
   readonly isBorrowed: boolean;
 }
@@ -30,7 +32,6 @@ export class ThreadChannel implements Channel {
   readonly #killer: ThreadKiller;
   readonly #listener: ChannelListener;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
-  readonly #cutter = new ThreadCutter(() => this.id);
   #yields: YieldReader | undefined;
   #calls = 0;
   #notesRead = 0;
@@ -142,7 +143,7 @@ export class ThreadChannel implements Channel {
   }
 
   askToCut(): void {
-    this.#cutter.ask(this.#calls);
+    cutThread(this.id, this.#calls);
   }
 
   claim(): boolean {
@@ -167,14 +168,13 @@ export class ThreadChannel implements Channel {
   }
 
   kill(): void {
-    this.#cutter.disconnect();
     this.#killer.kill(() => this.#thread.terminate());
     this.#close();
   }
 
   retire(): void {
-    this.#cutter.disconnect();
     this.post({ type: 'quit' });
+    this.#thread.willEnd?.();
     if (this.#thread.isBorrowed) this.#close();
   }
 
@@ -186,7 +186,6 @@ export class ThreadChannel implements Channel {
 
   #close(): void {
     if (!this.#isOpen) return;
-    this.#cutter.disconnect();
     this.#isOpen = false;
     removeSource(this);
     this.#port.close();

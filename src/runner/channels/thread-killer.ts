@@ -11,7 +11,7 @@ import {
   WIND_DOWN_KEY,
 } from '../../pipe/kill-guard.ts';
 import { Word } from '../../pipe/mailbox.ts';
-import { attachToThread } from './thread-inspector.ts';
+import { tryAttachToThread } from './thread-inspector.ts';
 
 const LOOK_MS = 2;
 /** A thread whose event loop has not turned for this long is taken to be held by the block. */
@@ -100,8 +100,8 @@ export class ThreadKiller {
     } else if (time > this.#heardAt + silenceMs) this.#detach ??= this.#interrupt();
   }
 
-  #interrupt(): () => void {
-    return attachToThread(Atomics.load(this.#words, Word.ThreadId), {
+  #interrupt(): (() => void) | undefined {
+    return tryAttachToThread(Atomics.load(this.#words, Word.ThreadId), {
       attached: (send) => {
         send('Runtime.evaluate', { expression: `globalThis[Symbol.for('${WIND_DOWN_KEY}')]()`, silent: true });
         this.#sendCut = () => send('Runtime.terminateExecution');

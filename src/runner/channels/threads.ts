@@ -1,4 +1,5 @@
 import { workerSource } from 'hardstop:worker-source';
+import { noteEnding } from '../../base/ending-threads.ts';
 import { WorkerError } from '../../base/errors.ts';
 import { keepTerminating } from '../../base/terminate.ts';
 import { workerDepth, type Boot } from '../../pipe/boot.ts';
@@ -45,8 +46,10 @@ export const threads: Isolation = {
       return {
         id: worker.threadId,
         isBorrowed: false,
+        willEnd: () => noteEnding(worker),
         terminate: () =>
           keepTerminating(() => {
+            noteEnding(worker);
             const ended = worker.terminate();
             // `terminate()` takes a reference, and a thread in a native call may not end for a long time.
             worker.unref();

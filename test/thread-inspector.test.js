@@ -1,0 +1,36 @@
+// Node crashes if a thread ends while a new inspector session is told of it. That is rare, so this looks at what leads to it.
+import { expect, test } from 'vitest';
+import { PRELUDE } from './support/prelude.js';
+import { resultOf } from './support/scripts.js';
+
+test('cuts share one session, which waits for a thread that has just been terminated', async () => {
+  const { sessions, wasEarly } = await resultOf(`${PRELUDE}
+    import { Session } from 'node:inspector';
+    const seen = { sessions: 0, wasEarly: false };
+    let hasEnded = false;
+    process.on('worker', (worker) => worker.once('exit', () => (hasEnded = true)));
+    let stoppedAt;
+    const { post } = Session.prototype;
+    Session.prototype.post = function (method, ...rest) {
+      if (method === 'NodeWorker.enable' && seen.sessions++ === 0)
+        seen.wasEarly = !hasEnded && performance.now() - stoppedAt < 50;
+      return post.call(this, method, ...rest);
+    };
+
+    const plain = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+    const reusing = h.createPool({ maxWorkers: 2, spareWorkers: 0, reuseAfterTimeout: true });
+    const running = new Int32Array(new SharedArrayBuffer(4));
+    const controllers = Array.from({ length: 3 }, () => new AbortController());
+    const hold = () => { Atomics.add(running, 0, 1); for (;;); };
+    const calls = [plain, reusing, reusing].map((strategy, n) => h.timeout(60, hold, { strategy, signal: controllers[n].signal }));
+    while (Atomics.load(running, 0) < calls.length) await new Promise(setImmediate);
+    hasEnded = false;
+    stoppedAt = performance.now();
+    for (const controller of controllers) controller.abort();
+    await Promise.allSettled(calls);
+    await reusing.close();
+    print(seen);`);
+  // On an overloaded machine both cuts may be given up before any session is opened.
+  expect(sessions).toBeLessThanOrEqual(1);
+  expect(wasEarly).toBe(false);
+});
