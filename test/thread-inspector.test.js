@@ -28,7 +28,8 @@ test('cuts share one session, which waits for a thread that has just been termin
     stoppedAt = performance.now();
     for (const controller of controllers) controller.abort();
     await Promise.allSettled(calls);
-    await reusing.close();
+    // Closing the pool could end its workers before they had been cut. This waits for one of them.
+    await h.timeout(60, () => 1, { strategy: reusing });
     print(seen);`);
   // On an overloaded machine both cuts may be given up before any session is opened.
   expect(sessions).toBeLessThanOrEqual(1);
