@@ -158,5 +158,6 @@ export const everydayMeasures = {
   serverFirst: async (who) => ({ value: await serve(who, 'firstAnswer') }),
   server: async (who) => ({ value: (await serve(who)).rate }),
   serverReusing: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).rate }),
+  serverPrepared: async (who) => ({ value: (await serve(who === 'hardstop' ? 'prepared' : who)).rate }),
   serverReusingP99: async (who) => ({ value: (await serve(who === 'hardstop' ? 'reusing' : who)).p99 }),
 };

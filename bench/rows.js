@@ -95,9 +95,10 @@ export const rows = [
   { measure: 'serverFirst', work: 'Express: the first answer', unit: 'ms', peers: ['piscina'] },
   { measure: 'server', work: 'Express, 1% hostile: good requests', unit: '/s', peers: ['piscina'], least: 0.8 },
   { measure: 'serverReusing', work: 'The same, with `reuseAfterTimeout`', unit: '/s', peers: ['piscina'], least: 2 },
+  { measure: 'serverPrepared', work: 'The same, through `timeLimited`', unit: '/s', peers: ['piscina'] },
   {
     measure: 'serverReusingP99',
-    work: 'The same: p99 of the good requests',
+    work: 'Express with `reuseAfterTimeout`: p99 of the good requests',
     unit: 'ms',
     peers: ['piscina'],
     most: 1,
@@ -128,6 +129,13 @@ export const rows = [
     peers: ['without it'],
     most: 1.25,
   })),
+  {
+    measure: 'autoCheckAwake',
+    work: '`autoCheck` on a short edit distance, under a 90 ms limit',
+    unit: 'ms',
+    peers: ['without it'],
+    most: 1.25,
+  },
   {
     measure: 'each:numbers',
     work: '`timeoutEach`, numbers',

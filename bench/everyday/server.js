@@ -19,6 +19,12 @@ const guards = {
     return (body) => timeout(LIMIT_MS / 1000, () => publish(body), { strategy });
   },
 
+  /** Nothing is captured at a call, so this is as fast as an inline block could become. */
+  async prepared() {
+    const { createPool, timeLimited } = await loadSubject();
+    return timeLimited(LIMIT_MS / 1000, publish, { strategy: createPool({ reuseAfterTimeout: true }) });
+  },
+
   async piscina() {
     const { Piscina } = await import('piscina');
     const filename = fileURLToPath(new URL('comments.js', import.meta.url));

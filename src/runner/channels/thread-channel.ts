@@ -1,4 +1,4 @@
-import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import { isMainThread, MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import type { WorkerError } from '../../base/errors.ts';
 import { nesting } from '../../pipe/kill-guard.ts';
 import { now } from '../../base/time.ts';
@@ -7,9 +7,9 @@ import type { NoteToThread, TapeNote, ThreadPlug } from '../../pipe/mailbox.ts';
 import { Mode, type NoteFromWorker, type Request } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
 import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
-import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
+import { hasInspector, NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
 import { OutputRelay } from './output.ts';
-import { cutThread, traceThread } from './thread-inspector.ts';
+import { cutThread, traceThread, wakeThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
 import { YieldReader } from './yield-reader.ts';
 
@@ -71,6 +71,11 @@ export class ThreadChannel implements Channel {
 
   get isPaused(): boolean {
     return this.#mailbox.fields[Field.StartedAt]! < 0;
+  }
+
+  get canInterrupt(): boolean {
+    // Another pool may have started its threads out of the inspector's sight.
+    return isMainThread && !this.#thread.isBorrowed && hasInspector();
   }
 
   post(note: NoteToThread, movable?: ArrayBuffer[]): void {
@@ -144,6 +149,10 @@ export class ThreadChannel implements Channel {
 
   askToCut(): void {
     cutThread(this.id, this.#calls);
+  }
+
+  wakeChecks(): void {
+    wakeThread(this.id);
   }
 
   claim(): boolean {
