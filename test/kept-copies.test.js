@@ -233,6 +233,41 @@ describe('a kept copy', () => {
     for (const block of blocks) expect(await repeatedly(() => run(block))).toEqual(Array(5).fill(1));
   });
 
+  test.each([
+    ['an open array', (list) => list],
+    ['a frozen array', Object.freeze],
+    ['an array with another property', (list) => Object.assign(list, { unit: '%' })],
+  ])('follows a getter among the elements of %s', async (_, finish) => {
+    let rate = 0;
+    const rates = finish(Object.defineProperty([0, 5], 0, { get: () => rate }));
+    const first = () => rates[0];
+    expect(await repeatedly((n) => ((rate = n), run(() => first())))).toEqual([0, 1, 2, 3, 4]);
+  });
+
+  test.each([3, 300])('follows each kind of change to an array of %i elements', async (length) => {
+    const mark = Symbol.for('mark');
+    let rate = 100;
+    const steps = [
+      (list) => (list[1] = -0),
+      (list) => list.push(7),
+      (list) => list.pop(),
+      (list) => (list.unit = '%'),
+      (list) => Object.defineProperty(list, 'hidden', { value: 1 }),
+      (list) => (list[mark] = 1),
+      (list) => delete list[1] && (list.instead = 1),
+      (list) => Object.defineProperty(list, 1, { get: () => rate }),
+      (list) => Object.freeze(list),
+      (list) => Object.setPrototypeOf(list, null),
+    ];
+    for (const change of steps) {
+      const list = Array.from({ length }, (_, n) => n - 1);
+      const look = () => [Reflect.ownKeys(list), list[1], list.length, Object.isFrozen(list), 'map' in list];
+      await repeatedly(() => run(() => look()));
+      change(list);
+      await repeatedly(async () => (rate++, expect(await run(() => look())).toEqual(look())));
+    }
+  });
+
   test("is made without a call of a collection's own size", async () => {
     class Sweeping extends Map {
       get size() {

@@ -85,6 +85,15 @@ export function areSame(some: readonly unknown[], others: readonly unknown[] | u
   return true;
 }
 
+/**
+ * Whether an array has just these elements, of which none is `undefined`, and no other property. It reads them as a copy does, and
+ * so runs a getter among them; but it needs no descriptors, which cost many times more.
+ */
+export function hasJustElements(array: unknown[], elements: readonly unknown[]): boolean {
+  if (!areSame(elements, array)) return false;
+  return array.length > SHORT_LIST ? extraKeys(array).length === 0 : Reflect.ownKeys(array).length === array.length + 1;
+}
+
 /** A subclass may have a `size` of its own. */
 export const sizeOf = (collection: object): number =>
   Reflect.get((types.isMap(collection) ? Map : Set).prototype, 'size', collection) as number;

@@ -6,6 +6,7 @@ import type { Variable } from '../closures/variable.ts';
 import { lineageOf } from '../packages/lineage.ts';
 import { hidesState } from '../pipe/kinds.ts';
 import { NOTHING } from '../syntax/use.ts';
+import { Elements, hasComputedElements } from './elements.ts';
 import { Slots } from './slots.ts';
 
 /** Comparing the elements of a longer array one by one costs more than copying them. */
@@ -31,7 +32,7 @@ export interface Change {
 
 interface Contents {
   id: number;
-  slots: Slots;
+  slots: Slots | Elements;
   fill: Rewrite;
 }
 
@@ -68,9 +69,13 @@ export class Record implements Recorder {
     const { values, tape } = this.#walk;
     const object = values[id] as object;
     const size = types.isMap(object) || types.isSet(object) ? sizeOf(object) : 0;
-    if (size > MOST_ENTRIES || (Array.isArray(object) && object.length > LONGEST_ARRAY)) this.giveUp(id);
+    const isArray = Array.isArray(object);
+    if (size > MOST_ENTRIES || (isArray && (object.length > LONGEST_ARRAY || hasComputedElements(object))))
+      this.giveUp(id);
     if (values.length > MOST_OBJECTS || tape.length > LONGEST_TAPE) this.giveUp(id);
-    const slots = Slots.of(object, hidesState(lineageOf(Object.getPrototypeOf(object) as object | null).base));
+    const slots =
+      (isArray && Elements.of(object)) ||
+      Slots.of(object, hidesState(lineageOf(Object.getPrototypeOf(object) as object | null).base));
     if (slots) this.#contents.push({ id, slots, fill });
   }
 

@@ -1,7 +1,7 @@
 // A holder is one place where a package keeps state, on the calling thread. It knows which of its slots the application has changed.
 import { types } from 'node:util';
 import { isObject } from '../base/checks.ts';
-import { areSame, chainOf, countKeys, ownKeys, ownValue } from '../base/objects.ts';
+import { areSame, chainOf, countKeys, hasJustElements, ownKeys, ownValue } from '../base/objects.ts';
 import { readWeakEntries } from '../base/weak-collections.ts';
 import { fieldWatcher } from '../closures/cells.ts';
 import { closureOf } from '../closures/closure.ts';
@@ -110,17 +110,29 @@ export abstract class Holder {
   protected abstract read(): SlotMap;
 }
 
+function plainElementsIn(slots: SlotMap): unknown[] | undefined {
+  const length = slots.get('length')![1] as number;
+  // The other two are its length and its prototype.
+  if (slots.size !== length + 2) return undefined;
+  const parts = Array.from({ length }, (_, index) => slots.get(String(index)));
+  return parts.every((each) => each?.length === 2 && each[1] !== undefined) ? parts.map((each) => each![1]) : undefined;
+}
+
 export class PropertyHolder extends Holder {
   readonly kind = 'properties';
   /** Each key, with its value or getter and its setter, in turn. */
   #flat: unknown[] | undefined;
+  /** Of an array that has nothing else. */
+  #elements: unknown[] | undefined;
   #keyCount = 0;
   #prototype: unknown;
 
   seemsSame(): boolean {
     const { target } = this;
     const flat = this.#flat ?? this.#flatten();
-    if (countKeys(target) !== this.#keyCount || Object.getPrototypeOf(target) !== this.#prototype) return false;
+    if (Object.getPrototypeOf(target) !== this.#prototype) return false;
+    if (this.#elements) return hasJustElements(target as unknown[], this.#elements);
+    if (countKeys(target) !== this.#keyCount) return false;
     for (let at = 0; at < flat.length; at += 3) {
       const found = Object.getOwnPropertyDescriptor(target, flat[at] as PropertyKey);
       if (!found) return false;
@@ -145,6 +157,7 @@ export class PropertyHolder extends Holder {
       else flat.push(key, parts[1], parts.length === 3 ? parts[2] : NO_SETTER);
     }
     this.#keyCount = flat.length / 3 + countBornWith(this.target);
+    this.#elements = Array.isArray(this.target) ? plainElementsIn(this.slots) : undefined;
     return flat;
   }
 }
