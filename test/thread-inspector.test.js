@@ -3,8 +3,13 @@ import { expect, test } from 'vitest';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
-test('cuts share one session, which waits for a thread that has just been terminated', async () => {
+test.each([
+  ['its own', 'h.createPool({ maxWorkers: 1, spareWorkers: 0 })'],
+  ['a borrowed', 'fromPool(new Piscina({ minThreads: 1, maxThreads: 1 }))'],
+])('cuts share one session, which waits for %s thread that has just been terminated', async (_, makePool) => {
   const { sessions, wasEarly } = await resultOf(`${PRELUDE}
+    import { fromPool } from 'hardstop/piscina';
+    import { Piscina } from 'piscina';
     import { Session } from 'node:inspector';
     const seen = { sessions: 0, wasEarly: false };
     let hasEnded = false;
@@ -17,7 +22,7 @@ test('cuts share one session, which waits for a thread that has just been termin
       return post.call(this, method, ...rest);
     };
 
-    const plain = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+    const plain = ${makePool};
     const reusing = h.createPool({ maxWorkers: 2, spareWorkers: 0, reuseAfterTimeout: true });
     const running = new Int32Array(new SharedArrayBuffer(4));
     const controllers = Array.from({ length: 3 }, () => new AbortController());

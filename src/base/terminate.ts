@@ -7,8 +7,8 @@ const WAIT_FACTOR = 4;
  * Calls `terminate`, and again ever more seldom until its promise settles. A termination that lands while the thread's inspector
  * evaluates something ends only that, and the code around it would run for ever.
  */
-export function keepTerminating(terminate: () => Promise<unknown>, waitMs = FIRST_WAIT_MS): void {
-  const again = chores.after(waitMs, () => keepTerminating(terminate, WAIT_FACTOR * waitMs));
+export function keepTerminating(terminate: () => Promise<unknown>, waitMs = FIRST_WAIT_MS): Promise<void> {
+  const again = chores.after(waitMs, () => void keepTerminating(terminate, WAIT_FACTOR * waitMs));
   const stop = (): void => chores.cancel(again);
-  terminate().then(stop, stop);
+  return terminate().then(stop, stop);
 }

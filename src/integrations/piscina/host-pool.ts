@@ -19,7 +19,7 @@ export interface Submission {
   /** Takes it out of the queue, or else leaves it there with nothing to do. */
   dequeue(): void;
   /** Ends the thread that it runs on. */
-  terminate(): void;
+  terminate(): Promise<unknown>;
 }
 
 /** Both pools say "No task queue available…" or "Task queue is at limit", and give neither error a code. */
@@ -103,7 +103,7 @@ export class HostPool {
     return isPiscina5 ? 'stricterFIFO' in options : (options.concurrentTasksPerWorker ?? 1) === 1;
   }
 
-  #terminate(signal: EventEmitter): void {
+  #terminate(signal: EventEmitter): Promise<unknown> {
     const dropped = this.watchThreads();
     const count = this.#threads.length;
     const { minThreads = 0, maxQueue } = this.#pool.options;
@@ -111,7 +111,7 @@ export class HostPool {
     const needsReplacing = Boolean(this.#pool.queueSize) || (count === 1 && maxQueue !== 0);
     this.#withOption('minThreads', Math.max(minThreads, needsReplacing ? count : 0), () => abort(signal));
     // Tinypool first waits for its `teardown` to run on the thread, which a block that never yields does not allow.
-    for (const thread of dropped()) keepTerminating(() => thread.terminate());
+    return Promise.all(dropped().map((thread) => keepTerminating(() => thread.terminate())));
   }
 
   /** `action` is synchronous, so the application's own tasks never meet the changed value. */

@@ -95,11 +95,13 @@ export class PoolLender implements Lender {
     this.#returns.add(returned);
   }
 
-  #terminate(loan: LoanRecord): void {
+  #terminate(loan: LoanRecord): Promise<unknown> {
     const { state, submission } = loan;
     loan.state = 'terminated';
-    if (state !== 'asking' || !submission) return;
-    if (submission.hasThread()) submission.terminate();
-    else submission.dequeue();
+    if (state === 'asking' && submission) {
+      if (submission.hasThread()) return submission.terminate();
+      submission.dequeue();
+    }
+    return Promise.resolve();
   }
 }

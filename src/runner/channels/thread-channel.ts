@@ -1,4 +1,5 @@
 import { isMainThread, MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import { noteEndingUntil } from '../../base/ending-threads.ts';
 import type { WorkerError } from '../../base/errors.ts';
 import { nesting } from '../../pipe/kill-guard.ts';
 import { now } from '../../base/time.ts';
@@ -16,7 +17,8 @@ import { YieldReader } from './yield-reader.ts';
 /** The thread itself: one of our own, or one that another pool lends. */
 export interface Thread {
   readonly id: number | undefined;
-  terminate(): void;
+  /** Resolves once it has ended. */
+  terminate(): Promise<unknown>;
   /** It has been asked to end by itself. */
   willEnd?(): void;
   /** Whether an idle thread is given back, and not terminated. */
@@ -177,7 +179,7 @@ export class ThreadChannel implements Channel {
   }
 
   kill(): void {
-    this.#killer.kill(() => this.#thread.terminate());
+    this.#killer.kill(() => noteEndingUntil(this.#thread.terminate()));
     this.#close();
   }
 

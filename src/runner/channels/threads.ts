@@ -49,7 +49,6 @@ export const threads: Isolation = {
         willEnd: () => noteEnding(worker),
         terminate: () =>
           keepTerminating(() => {
-            noteEnding(worker);
             const ended = worker.terminate();
             // `terminate()` takes a reference, and a thread in a native call may not end for a long time.
             worker.unref();

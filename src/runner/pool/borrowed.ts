@@ -23,7 +23,8 @@ export interface Loan {
   readonly ended: Promise<void>;
   /** The task has been told to return, and is not needed if it has yet to start. */
   giveBack(): void;
-  terminate(): void;
+  /** Resolves once the thread has ended, which is later than the loan. */
+  terminate(): Promise<unknown>;
 }
 
 /** Another pool, which can run a task on one of its threads, and terminate that thread. */
