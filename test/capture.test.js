@@ -207,6 +207,12 @@ describe('what cannot be copied', () => {
     expect((await response.toArray()).join('')).toBe('/a b 2');
   });
 
+  test('an iterator is refused with its own way out', async () => {
+    const keys = new Map([[1, 2]]).keys();
+    const { message } = await rejection(timeout(LONG, () => [...keys]));
+    expect(message).toMatch(/keys, a Map Iterator, whose position cannot be read\n.*spread it into an array/);
+  });
+
   test('a refused call has not lost its transferred buffer', async () => {
     const bytes = transfer(new Uint8Array(4));
     const stand = remote(() => 1);

@@ -80,7 +80,7 @@ export class Buffers {
       return void refuse(writer, buffer, key, 'shared memory, which another process cannot share', advice);
     }
     if (isDetached(buffer)) {
-      const advice = 'Leave out transfer() if the buffer is needed twice.';
+      const advice = 'If it is needed twice, leave out transfer(), or take it off the transfer list that moved it.';
       return void refuse(writer, buffer, key, 'a buffer that has already been transferred', advice);
     }
     const id = writer.begin(buffer, key);

@@ -206,6 +206,13 @@ function writeInstance(
   else if (!kinds[base]?.isShared) writer.later(id);
 }
 
+function describeNative(name: string): [what: string, advice?: string] {
+  const one = `${/^[AEIOU]/.test(name) ? 'an' : 'a'} ${name}`;
+  return name.endsWith(' Iterator')
+    ? [`${one}, whose position cannot be read`, 'Make it inside the block, or spread it into an array first.']
+    : [`${one}, whose state is Node's or an addon's`];
+}
+
 function writeNative(writer: Writer, value: object, key: Key, use: Use, base: string): void {
   const { purpose, sharesMemory } = writer.options;
   if (sharesMemory && (CLONED_BY_NODE.has(base) || isSharedMemory(value, base))) {
@@ -226,9 +233,7 @@ function writeNative(writer: Writer, value: object, key: Key, use: Use, base: st
     return writer.recorder?.giveUp(id);
   }
   const name = String(ownValue(constructorOf(Object.getPrototypeOf(value) ?? {}) ?? {}, 'name') || base);
-  const [what, advice = MAKE_IT_INSIDE] = DESCRIPTIONS[base] ?? [
-    `${/^[AEIOU]/.test(name) ? 'an' : 'a'} ${name}, whose state is Node's or an addon's`,
-  ];
+  const [what, advice = MAKE_IT_INSIDE] = DESCRIPTIONS[base] ?? describeNative(name);
   if (writer.packageStates.hasBegun) writer.packageStates.noteHandle(what, base);
   refuse(writer, value, key, purpose !== 'call' && base === 'Promise' ? 'a promise' : what, advice, use);
 }
