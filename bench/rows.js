@@ -130,13 +130,6 @@ export const rows = [
     most: 1.25,
   })),
   {
-    measure: 'autoCheckAwake',
-    work: '`autoCheck` on a short edit distance, under a 90 ms limit',
-    unit: 'ms',
-    peers: ['without it'],
-    most: 1.25,
-  },
-  {
     measure: 'each:numbers',
     work: '`timeoutEach`, numbers',
     unit: '/s',

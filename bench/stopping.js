@@ -72,18 +72,6 @@ const CPU_BOUND = {
   sieve: () => Array.from({ length: 20 }, () => sieve(1_000_000)).join(),
 };
 
-async function timeChecked(who, block, seconds, rounds) {
-  const { timeout } = await loadSubject();
-  const expected = block();
-  const samples = [];
-  for (let round = 0; round < rounds; round++) {
-    const startedAt = now();
-    check(await timeout(seconds, block, { autoCheck: who === 'hardstop' }), expected);
-    samples.push(now() - startedAt);
-  }
-  return spread(samples.slice(rounds / 4));
-}
-
 const GENERATORS = {
   numbers: function* () {
     for (let n = 0; ; n++) yield n;
@@ -108,8 +96,18 @@ export const stoppingMeasures = {
     return { value: (now() - startedAt) / ROUNDS - LIMIT_MS };
   },
 
-  autoCheck: (who, name) => timeChecked(who, CPU_BOUND[name], 60, 12),
-  autoCheckAwake: (who) => timeChecked(who, () => distance('kitten'.repeat(120), 'sitting'.repeat(120)), 0.09, 100),
+  async autoCheck(who, name) {
+    const { timeout } = await loadSubject();
+    const block = CPU_BOUND[name];
+    const expected = block();
+    const samples = [];
+    for (let round = 0; round < 12; round++) {
+      const startedAt = now();
+      check(await timeout(60, block, { autoCheck: who === 'hardstop' }), expected);
+      samples.push(now() - startedAt);
+    }
+    return spread(samples.slice(3));
+  },
 
   async each(who, name) {
     const values =

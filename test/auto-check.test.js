@@ -44,6 +44,10 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
       const word = new Int32Array(new SharedArrayBuffer(4));
       for (let n = 0; ; n++) if (n > 1e6) Atomics.wait(word, 0, 0, 100);
     },
+    'a loop of few steps, each in a built-in': () => {
+      const text = JSON.stringify(Array.from({ length: 5000 }, (_, n) => ({ n })));
+      for (;;) JSON.parse(text);
+    },
     'a chain of microtasks': async () => {
       for (;;) await null;
     },
@@ -179,80 +183,6 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     const [returned, source, nested] = await timeout(LONG, block, options);
     expect([returned.add(), source, nested]).toEqual([2, String(fib), 55]);
   });
-});
-
-describe.each(['thread', 'process'])('checkpoints that sleep while the limit is far off, in a %s', (isolation) => {
-  const isAwake = () => globalThis.$hardstop$awake;
-
-  function newOptions() {
-    const strategy = createPool({ isolation, maxWorkers: 1, spareWorkers: 0 });
-    onTestFinished(() => strategy.close({ force: true }));
-    return { strategy, autoCheck: true, grace: 60 };
-  }
-
-  function watchedSpin(notes, started = () => {}) {
-    const note = remote((text) => {
-      notes.push(text);
-      started();
-    });
-    return () => {
-      try {
-        note(isAwake() ? 'awake' : 'asleep');
-        spin();
-      } finally {
-        note('unwound');
-      }
-    };
-  }
-
-  test('they wake in the middle of an optimised loop', async () => {
-    const notes = [];
-    await expect(timeout(2, watchedSpin(notes), newOptions())).rejects.toThrow(TimeoutError);
-    expect(notes).toEqual(['asleep', 'unwound']);
-  });
-
-  test('they wake when a distant deadline is brought forward', async () => {
-    const notes = [];
-    const deadline = Deadline.in(LONG);
-    const work = watchedSpin(notes, () => deadline.expired || deadline.reset(0));
-    await expect(timeout(deadline, work, newOptions())).rejects.toThrow(TimeoutError);
-    expect(notes).toEqual(['asleep', 'unwound']);
-  });
-
-  test("they wake for a deadline of the block's own", async () => {
-    const work = () => {
-      const wasAwake = isAwake();
-      try {
-        withDeadline(0.01, spin);
-      } catch (error) {
-        return [wasAwake, error.name];
-      }
-    };
-    expect(await timeout(LONG, work, newOptions())).toEqual([false, 'TimeoutError']);
-  });
-
-  test('they are awake from the start under a short limit', async () => {
-    let outcome;
-    // On a busy machine even this may run out of time.
-    do outcome = await tryTimeout(0.099, isAwake, newOptions());
-    while (outcome.status === 'timeout');
-    expect(outcome.value).toBe(true);
-  });
-});
-
-test('sleeping checkpoints wake for a caller that is blocked', async () => {
-  const program = `
-    import { timeoutSync } from 'hardstop';
-    const seen = new Int32Array(new SharedArrayBuffer(8));
-    const work = () => { try { seen[0] = globalThis.$hardstop$awake ? 1 : 2; for (;;); } finally { seen[1] = 1 } };
-    try { timeoutSync(2, work, { autoCheck: true, grace: 60 }) } catch ({ name }) { console.log(JSON.stringify([name, ...seen])) }`;
-  expect(await resultOf(program)).toEqual(['TimeoutError', 2, 1]);
-});
-
-test('checkpoints never sleep where the caller could not wake them', async () => {
-  const isAwake = () => globalThis.$hardstop$awake;
-  const fromThread = () => timeout(LONG, isAwake, { autoCheck: true });
-  expect(await timeout(LONG, fromThread)).toBe(true);
 });
 
 test('configure sets it, for blocking calls and timeLimited too', () => {

@@ -21,8 +21,6 @@ export const Mode = {
   Each: 2,
   /** If the call is stopped, the worker is asked to cut the block off, and to live on. */
   MayBeCut: 4,
-  /** The checkpoints of `autoCheck` may sleep, since the caller will wake them before the limit. */
-  MaySleep: 8,
 } as const;
 
 /** Words that reach a worker even while its block never yields. Each call starts with them at 0. */
@@ -47,10 +45,6 @@ export const MOST_AHEAD = 1000;
 /** What is evaluated, as an interrupt, in a worker that is to cut off the call with this number. */
 export const CUT_KEY = 'hardstop.cut';
 export const cutExpression = (call: number): string => `globalThis[Symbol.for('${CUT_KEY}')]?.(${call})`;
-
-/** And in one whose checkpoints are to wake. */
-export const WAKE_KEY = 'hardstop.wake';
-export const WAKE_EXPRESSION = `globalThis[Symbol.for('${WAKE_KEY}')]?.()`;
 
 /** A tape that is sent once to each worker, and kept there: a `timeLimited` program, or a baseline. */
 export interface KeptTape {
@@ -168,9 +162,7 @@ export const ChildFd = { In: 3, Out: 4, Watchdog: 5 } as const;
 
 /** Lines that a child's watchdog reads, each about the call with that number. JSON has no infinity, so a time is a string. */
 export type WatchdogOrder = { call: number } & (
-  | { type: 'trace' | 'cut' | 'wake' }
-  | { type: 'moved'; endsAt: string }
-  | { type: 'control'; index: number; value: number }
+  { type: 'trace' | 'cut' } | { type: 'moved'; endsAt: string } | { type: 'control'; index: number; value: number }
 );
 
 /** Lines that it writes. */

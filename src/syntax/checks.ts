@@ -3,16 +3,14 @@ import type { AnyNode, TryStatement } from 'acorn';
 import { applyEdits, insert, type Edit } from './edits.ts';
 import { isFunctionNode, parse, walk } from './parse.ts';
 
-/** A global of the worker. While it is false, V8 leaves the checkpoints out of the code that it optimises. */
-export const AWAKE = '$hardstop$awake';
-/** Two more: a word that is 0 for as long as nothing can have expired, and the function that looks closer. */
+/** Globals of the worker: a word that is 0 for as long as nothing can have expired, and the function that looks closer. */
 export const DUE = '$hardstop$due';
 export const CHECK = '$hardstop$check';
 /** Holds the checkpoints off if the time is up already, and then gives the function that lets them go. */
 export const HOLD = '$hardstop$hold';
 const RELEASE = '$hardstop$release';
 
-const TEST = `${AWAKE}&&${DUE}[0]&&${CHECK}()`;
+const TEST = `${DUE}[0]&&${CHECK}()`;
 const Insertion = {
   Statement: `;${TEST};`,
   BlockStart: `{${TEST};`,

@@ -7,7 +7,6 @@ import { currentCountdown } from '../deadline/scope.ts';
 import { Control, Due } from '../pipe/messages.ts';
 import { expectChecks, sourceOf } from '../syntax/analyse.ts';
 import { CHECK, DUE, HOLD } from '../syntax/checks.ts';
-import { sleepIfUnneeded, wake } from './check-sleep.ts';
 
 /** The clock is read ever more seldom, down to once in this many steps, for as long as they take no longer than this. */
 const LONGEST_STRIDE = 128;
@@ -89,12 +88,10 @@ export const isAutomatic = (error: unknown): boolean => thrown.has(error as obje
 
 /** The worker's own timer may tell the block's signal before the caller has set the word. */
 export function noteLimit(): void {
-  wake();
   controls![Control.Due] = Due.Yes;
 }
 
 export function noteOwnDeadline(): void {
-  wake();
   hasOwnDeadlines = true;
   stepsLeft = stride = 1;
   Atomics.compareExchange(controls!, Control.Due, Due.No, Due.Perhaps);
@@ -109,9 +106,7 @@ function hideChecks(): void {
 }
 
 /** Call before any code with checkpoints is rebuilt. A borrowed thread has new words for each loan. */
-export function installChecks(words: Int32Array, maySleep: boolean): void {
-  if (maySleep) sleepIfUnneeded();
-  else wake();
+export function installChecks(words: Int32Array): void {
   if (controls === words) return;
   if (!controls) hideChecks();
   controls = words;

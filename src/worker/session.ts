@@ -4,8 +4,7 @@ import { packSupply } from '../capture/pack.ts';
 import { setDisabled } from '../deadline/clock.ts';
 import type { CheckpointFilter } from '../deadline/countdown.ts';
 import { asOnePiece } from '../inspect/session.ts';
-import { guardInterrupt } from '../pipe/kill-guard.ts';
-import { Aftermath, CUT_KEY, Mode, Status, WAKE_KEY, type NoteToWorker, type Request } from '../pipe/messages.ts';
+import { Aftermath, CUT_KEY, Mode, Status, type NoteToWorker, type Request } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
 import type { Tape } from '../pipe/tape.ts';
 import { Completion, supplyFor } from '../rebuild/completion.ts';
@@ -14,7 +13,6 @@ import { applyState } from '../rebuild/package-states.ts';
 import type { Unpacking } from '../rebuild/unpack.ts';
 import { crashError, exitError, packAnswer } from './answer.ts';
 import { installChecks, isAutomatic } from './auto-check.ts';
-import { wake } from './check-sleep.ts';
 import { cutter } from './cut.ts';
 import { RunningCall } from './running-call.ts';
 import { refuseInput } from './input.ts';
@@ -75,14 +73,9 @@ export class Session {
       exit: (code: number) => this.#die(exitError(code)),
     };
     this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
-    const interrupts = {
-      [CUT_KEY]: cutter((call) => call === this.calls && this.#call !== undefined),
-      [WAKE_KEY]: () => guardInterrupt(wake),
-    };
-    for (const [key, value] of Object.entries(interrupts)) {
-      Object.defineProperty(globalThis, Symbol.for(key), { value, configurable: true });
-      this.#undo.push(() => Reflect.deleteProperty(globalThis, Symbol.for(key)));
-    }
+    const interrupted = cutter((call) => call === this.calls && this.#call !== undefined);
+    Object.defineProperty(globalThis, Symbol.for(CUT_KEY), { value: interrupted, configurable: true });
+    this.#undo.push(() => Reflect.deleteProperty(globalThis, Symbol.for(CUT_KEY)));
     for (const [event, guard] of Object.entries(guards)) {
       process.on(event, guard as () => void);
       this.#undo.push(() => process.off(event, guard));
@@ -144,7 +137,7 @@ export class Session {
     this.calls++;
     this.#stackTraceLimit = Error.stackTraceLimit;
     if (request.mode & Mode.MayBeCut) watchAtomicWaits();
-    if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls, (request.mode & Mode.MaySleep) !== 0);
+    if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);
     this.#completion.receive(
       (needs) => asOnePiece(() => this.#loader.load(request, needs)),
       (loaded) => {

@@ -5,7 +5,7 @@ import { parentPort } from 'node:worker_threads';
 import { whenNotified } from '../base/time.ts';
 import type { WatchdogBoot } from '../pipe/boot.ts';
 import { readLines, toLine } from '../pipe/frames.ts';
-import { ChildFd, Control, cutExpression, STACK_EXPRESSION, WAKE_EXPRESSION } from '../pipe/messages.ts';
+import { ChildFd, Control, cutExpression, STACK_EXPRESSION } from '../pipe/messages.ts';
 import type { WatchdogOrder, WatchdogReport } from '../pipe/messages.ts';
 
 const MEMORY_CHECK_MS = 5;
@@ -61,7 +61,6 @@ export function startWatchdog({ memoryMb, busy, moved, controls }: WatchdogBoot)
   const obey = readLines<WatchdogOrder>((order) => {
     if (order.type === 'trace') interrupt(STACK_EXPRESSION, (stack) => report({ stack: String(stack ?? '') }));
     else if (order.type === 'cut') interrupt(cutExpression(order.call));
-    else if (order.type === 'wake') interrupt(WAKE_EXPRESSION);
     else if (order.type === 'moved') [moved[1], moved[0]] = [Number(order.endsAt), order.call];
     else if (order.type === 'control' && order.call === controls[Control.Call]) {
       Atomics.store(controls, order.index, order.value);

@@ -100,9 +100,7 @@ export function kindsFor(isolation, strategy, reusing, random) {
             note(digest(n));
           }
         };
-        // Under the longer limit, an interrupt is sent to wake the checkpoints.
-        const limit = n % 10 === 0 ? 0.1 : 0.002;
-        const { status } = await tryTimeout(limit, block, { ...options, autoCheck: true, grace: LONG });
+        const { status } = await tryTimeout(0.002, block, { ...options, autoCheck: true, grace: LONG });
         // On a busy machine the limit may pass before the block's first line.
         return status === 'timeout' && (last === undefined || isDigestOf(n, last));
       },

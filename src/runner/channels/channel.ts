@@ -6,9 +6,6 @@ import type { Tape } from '../../pipe/tape.ts';
 /** A flood of notes is read in slices, so that timers, and the call's own limit, get their turn. */
 export const NOTES_SLICE_MS = 1;
 
-/** Workers get the caller's flags, so this holds for them too. */
-export const hasInspector = (): boolean => process.features.inspector && !process.permission;
-
 /** The caller's hold on one worker. Threads, processes and borrowed threads differ only behind this. */
 export interface Channel {
   readonly id: number | undefined;
@@ -17,8 +14,6 @@ export interface Channel {
   /** When the block of the last request began, if it has; and later by as long as its clock has been paused. */
   readonly startedAt: number | undefined;
   readonly isPaused: boolean;
-  /** Whether `wakeChecks` can be relied on. */
-  readonly canInterrupt: boolean;
   post(note: NoteToWorker, movable?: ArrayBuffer[]): void;
   send(request: Request, movable: ArrayBuffer[] | undefined, manner: { blocking: boolean; maySpin: boolean }): void;
   /** Reaches even a block that never yields. */
@@ -27,8 +22,6 @@ export interface Channel {
   control(index: number, value: number): void;
   /** Interrupts the worker, which cuts its block off if the moment is safe. */
   askToCut(): void;
-  /** Interrupts the worker, which wakes the checkpoints of `autoCheck`. */
-  wakeChecks(): void;
   /** Stops the call from ever being answered. Returns false if its block has finished first. */
   claim(): boolean;
   /** Calls `done` once `startedAt` and `claim` are up to date. */

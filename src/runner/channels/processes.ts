@@ -16,14 +16,7 @@ import {
   type WatchdogReport,
 } from '../../pipe/messages.ts';
 import { environmentFor, flagsFor } from '../../pipe/flags.ts';
-import {
-  hasInspector,
-  NOTES_SLICE_MS,
-  type Isolation,
-  type Channel,
-  type ChannelListener,
-  type WorkerSettings,
-} from './channel.ts';
+import { NOTES_SLICE_MS, type Isolation, type Channel, type ChannelListener, type WorkerSettings } from './channel.ts';
 import { heapFlags, outOfMemory } from './memory-cap.ts';
 import { OutputRelay } from './output.ts';
 
@@ -46,7 +39,6 @@ function credentials(): string {
 class ProcessChannel implements Channel {
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
-  readonly canInterrupt = hasInspector();
   readonly #child: ChildProcess;
   readonly #listener: ChannelListener;
   readonly #input: Socket;
@@ -139,10 +131,6 @@ class ProcessChannel implements Channel {
 
   askToCut(): void {
     this.#order({ type: 'cut', call: this.#calls });
-  }
-
-  wakeChecks(): void {
-    this.#order({ type: 'wake', call: this.#calls });
   }
 
   claim(): boolean {

@@ -1,4 +1,4 @@
-import { isMainThread, MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
+import { MessageChannel, receiveMessageOnPort, type MessagePort } from 'node:worker_threads';
 import { noteEndingUntil } from '../../base/ending-threads.ts';
 import type { WorkerError } from '../../base/errors.ts';
 import { nesting } from '../../pipe/kill-guard.ts';
@@ -8,9 +8,9 @@ import type { NoteToThread, TapeNote, ThreadPlug } from '../../pipe/mailbox.ts';
 import { Mode, type NoteFromWorker, type Request } from '../../pipe/messages.ts';
 import type { Tape } from '../../pipe/tape.ts';
 import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
-import { hasInspector, NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
+import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
 import { OutputRelay } from './output.ts';
-import { cutThread, traceThread, wakeThread } from './thread-inspector.ts';
+import { cutThread, traceThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
 import { YieldReader } from './yield-reader.ts';
 
@@ -73,11 +73,6 @@ export class ThreadChannel implements Channel {
 
   get isPaused(): boolean {
     return this.#mailbox.fields[Field.StartedAt]! < 0;
-  }
-
-  get canInterrupt(): boolean {
-    // Another pool may have started its threads out of the inspector's sight.
-    return isMainThread && !this.#thread.isBorrowed && hasInspector();
   }
 
   post(note: NoteToThread, movable?: ArrayBuffer[]): void {
@@ -151,10 +146,6 @@ export class ThreadChannel implements Channel {
 
   askToCut(): void {
     cutThread(this.id, this.#calls);
-  }
-
-  wakeChecks(): void {
-    wakeThread(this.id);
   }
 
   claim(): boolean {

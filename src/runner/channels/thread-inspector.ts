@@ -3,7 +3,7 @@ import type { Session } from 'node:inspector';
 import { chores, type Alarm } from '../../base/alarms.ts';
 import { isAnyThreadEnding } from '../../base/ending-threads.ts';
 import { now } from '../../base/time.ts';
-import { cutExpression, STACK_EXPRESSION, WAKE_EXPRESSION } from '../../pipe/messages.ts';
+import { cutExpression, STACK_EXPRESSION } from '../../pipe/messages.ts';
 
 /** A connected session makes V8 retain what the program logs, so it does not stay for good. */
 const LINGER_MS = 2000;
@@ -118,10 +118,10 @@ export function tryAttachToThread(threadId: number | undefined, listener: Listen
   return () => undefined;
 }
 
-/** Gives `done` the text that `expression` yields, or none if it fails. Returns a function that stops listening. */
-function askThread(threadId: number | undefined, expression: string, done: (text: string) => void): () => void {
+/** Asks a thread where it is. Returns a function that gives up. */
+export function traceThread(threadId: number | undefined, done: (stack: string) => void): () => void {
   const listener: Listener = {
-    attached: (send) => send('Runtime.evaluate', { expression, silent: true }),
+    attached: (send) => send('Runtime.evaluate', { expression: STACK_EXPRESSION, silent: true }),
     answered: ({ result }) => done(result?.result?.value ?? ''),
     failed: () => done(''),
   };
@@ -133,16 +133,6 @@ function askThread(threadId: number | undefined, expression: string, done: (text
   };
   attach();
   return () => (detach ? detach() : chores.cancel(retry));
-}
-
-/** Asks a thread where it is. Returns a function that gives up. */
-export const traceThread = (threadId: number | undefined, done: (stack: string) => void): (() => void) =>
-  askThread(threadId, STACK_EXPRESSION, done);
-
-/** The answer may come as an interrupt, in the middle of other code, so an alarm ends the wait instead. */
-export function wakeThread(threadId: number | undefined): void {
-  const stopListening = askThread(threadId, WAKE_EXPRESSION, () => undefined);
-  chores.after(2 * LONGEST_WAIT_MS, stopListening);
 }
 
 /** Asks a thread to cut its block off, if it can be reached just now. It is asked again until it reports that it has. */

@@ -16,7 +16,7 @@ import type { Isolation } from '../channels/channel.ts';
 import type { Linked } from './queue.ts';
 import { deliverLog, RemoteHost } from './remote-host.ts';
 import { traceBlock } from './trace.ts';
-import { firstLookAt, isWorthSleeping, OVERHEAD_LIMIT_MS, verdictAt, type Times } from './verdict.ts';
+import { firstLookMs, OVERHEAD_LIMIT_MS, verdictAt } from './verdict.ts';
 
 const MOST_SENDS = 3;
 
@@ -53,7 +53,6 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   #alarm: Alarm | undefined;
   #sentAt = 0;
   #toldAt: number | undefined;
-  #isAsleep = false;
   #sendsLeft = MOST_SENDS;
 
   constructor(owner: AttemptOwner, plan: CallPlan, end: (ending: Ending) => void) {
@@ -77,10 +76,6 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     return this.#worker?.channel.startedAt;
   }
 
-  get #times(): Times {
-    return { sentAt: this.#sentAt, endsAt: this.#endsAt, toldAt: this.#toldAt, isAsleep: this.#isAsleep };
-  }
-
   send(worker: PooledWorker, maySpin: boolean): void {
     const { payload, limitMs, deadline, blocking, autoCheck, reader } = this.plan;
     const { parcel, environment, baseline } = this.snapshot;
@@ -89,9 +84,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     const movable = payload.isRepeated || parcel.movable.length === 0 ? undefined : parcel.movable;
     this.#sendsLeft = movable ? 0 : this.#sendsLeft - 1;
     const program = this.snapshot.program?.kept.id ?? (environment ? Plain.BlockUsingEnvironment : Plain.Block);
-    this.#isAsleep = isWorthSleeping(this.plan, this.#endsAt) && worker.channel.canInterrupt;
-    const checks = (autoCheck ? Mode.AutoCheck : 0) | (this.#isAsleep ? Mode.MaySleep : 0);
-    const mode = checks | (reader ? Mode.Each : 0) | (worker.mayBeCut ? Mode.MayBeCut : 0);
+    const mode = (autoCheck ? Mode.AutoCheck : 0) | (reader ? Mode.Each : 0) | (worker.mayBeCut ? Mode.MayBeCut : 0);
     if (reader) reader.onTaken = (count) => this.#worker?.channel.control(Control.Taken, count & COUNT_MASK);
     try {
       worker.prepare(this.snapshot, deadline);
@@ -112,7 +105,7 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
       return this.#abandon(asCaptureError(cause, 'the block could not be sent to its worker', 'block'));
     }
     this.#sentAt = now();
-    this.#arm(firstLookAt(this.#sentAt, this.plan, this.#times));
+    this.#arm(Math.min(this.#sentAt + firstLookMs(this.plan), this.#endsAt));
   }
 
   yielded(tape: Tape): void {
@@ -227,20 +220,16 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
   }
 
   #judgeSent(worker: PooledWorker, time: number): void {
-    const verdict = verdictAt(time, this.plan, worker.channel, this.#times);
+    const times = { sentAt: this.#sentAt, endsAt: this.#endsAt, toldAt: this.#toldAt };
+    const verdict = verdictAt(time, this.plan, worker.channel, times);
     if (typeof verdict === 'number') return this.#arm(verdict);
     if (verdict === 'stop the block') return this.#stopOverdue(worker, time);
     if (verdict === 'never started') {
       const message = "the worker did not finish loading the block's packages in 60 s";
       return this.#abandon(new WorkerError(message, { code: 'ERR_WORKER_START' }));
     }
-    if (verdict === 'wake the checks') {
-      worker.channel.wakeChecks();
-      this.#isAsleep = false;
-    } else {
-      worker.channel.control(Control.Due, Due.Yes);
-      this.#toldAt = time;
-    }
+    worker.channel.control(Control.Due, Due.Yes);
+    this.#toldAt = time;
     this.#judgeSent(worker, time);
   }
 
