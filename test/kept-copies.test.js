@@ -1,4 +1,5 @@
 // A worker keeps its copy of what calls keep reaching. No call may be able to tell.
+import { getPriority } from 'node:os';
 import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { createPool, timeout, timeoutSync, transfer } from 'hardstop';
@@ -242,6 +243,14 @@ describe('a kept copy', () => {
     const rates = finish(Object.defineProperty([0, 5], 0, { get: () => rate }));
     const first = () => rates[0];
     expect(await repeatedly((n) => ((rate = n), run(() => first())))).toEqual([0, 1, 2, 3, 4]);
+  });
+
+  test("follows what one of Node's errors keeps behind a getter", async () => {
+    const error = await rejection((async () => getPriority(2 ** 30))());
+    expect(Object.getOwnPropertyDescriptor(error, 'syscall').get).toBeTypeOf('function');
+    const look = () => error.syscall;
+    const seen = await repeatedly((n) => ((error.syscall = `call ${n}`), run(() => look())));
+    expect(seen).toEqual(['call 0', 'call 1', 'call 2', 'call 3', 'call 4']);
   });
 
   test.each([3, 300])('follows each kind of change to an array of %i elements', async (length) => {

@@ -157,6 +157,7 @@ function fillError(writer: Writer, id: number, error: Error, keys: OwnKey[]): vo
       writer.step('stack', id, 1);
       writer.write(error.stack);
     } else if (get && (isNativeSource(sourceOf(get)) || siteOf(get)?.isNodes)) {
+      writer.recorder?.watch(id, () => [get.call(error)]);
       writeProperty(writer, id, key, { ...hidden, enumerable, value: get.call(error) });
     } else writeProperty(writer, id, key, descriptor);
   }
