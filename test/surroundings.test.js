@@ -93,6 +93,24 @@ test('a logger follows its level, logs for a blocked caller, and refuses what it
   await expect(timeout(60, () => log.setBindings({}))).rejects.toThrow(CaptureError);
 });
 
+test("a logger follows a transport's own level, and bindings that are set later", async () => {
+  const { lines, stream } = sink();
+  const transport = new winston.transports.Stream({ stream, level: 'info' });
+  const log = winston.createLogger({ format: winston.format.simple(), transports: [transport] });
+  const bound = loggers.pino(sink().stream);
+  const logOnly = () => void log.debug('x');
+  const region = () => bound.bindings().region;
+  for (let call = 0; call < 4; call++) {
+    await timeout(60, () => logOnly());
+    expect(await timeout(60, () => region())).toBeUndefined();
+  }
+  transport.level = 'debug';
+  bound.setBindings({ region: 'north' });
+  await timeout(60, () => logOnly());
+  await expect.poll(() => lines, { timeout: 30_000 }).toEqual(['debug: x']);
+  expect(await timeout(60, () => region())).toBe('north');
+});
+
 describe('a function in a result', () => {
   const makers = {
     'a URL'() {

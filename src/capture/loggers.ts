@@ -55,9 +55,16 @@ export function isLogger(value: object): boolean {
   return hasDestination(value, site !== undefined && packageOfScript(site.script) !== undefined);
 }
 
+const ask = (logger: object, name: string, ...args: unknown[]): unknown =>
+  Reflect.apply(Reflect.get(logger, name), logger, args);
+
+const toText = (facts: unknown): string =>
+  JSON.stringify(facts, (_, part) => (typeof part === 'bigint' ? String(part) : part));
+
+type Description = Pick<LoggerFacts, 'names' | 'methods' | 'properties' | 'answers' | 'enabled'>;
+
 /** Only its levels and their switches are asked for. */
-function describe(logger: object): Pick<LoggerFacts, 'names' | 'methods' | 'properties' | 'answers' | 'enabled'> {
-  const ask = (name: string, ...args: unknown[]): unknown => Reflect.apply(Reflect.get(logger, name), logger, args);
+function describe(logger: object): Description {
   const names = [...new Set([...chainOf(logger)].slice(0, -1).flatMap((home) => Object.getOwnPropertyNames(home)))];
   const { level, levels, writable } = logger as { level?: unknown; levels?: { values?: object }; writable?: boolean };
   const custom = Object.keys(levels?.values ?? levels ?? {});
@@ -76,9 +83,19 @@ function describe(logger: object): Pick<LoggerFacts, 'names' | 'methods' | 'prop
       levels,
       writable,
     },
-    answers: Object.fromEntries(questions.map((name) => [name, ask(name)])),
-    enabled: Object.fromEntries(asked.map((name) => [name, Boolean(ask('isLevelEnabled', name))])),
+    answers: Object.fromEntries(questions.map((name) => [name, ask(logger, name)])),
+    enabled: Object.fromEntries(asked.map((name) => [name, Boolean(ask(logger, 'isLevelEnabled', name))])),
   };
+}
+
+/** What it says now to the questions of an earlier description. One of its destinations may have a level of its own. */
+function askAgain(logger: object, { properties, answers, enabled }: Description): unknown[] {
+  return [
+    ...['silent', ...Object.keys(properties)].map((name) => memberOf(logger, name)).filter((each) => !isObject(each)),
+    (logger as { level?: unknown }).level,
+    toText(Object.keys(answers).map((name) => ask(logger, name))),
+    ...Object.keys(enabled).map((name) => Boolean(ask(logger, 'isLevelEnabled', name))),
+  ];
 }
 
 export function writeLogger(writer: Writer, logger: object, key: Key): void {
@@ -91,11 +108,8 @@ export function writeLogger(writer: Writer, logger: object, key: Key): void {
     ...refusal,
     id: idOfLogger(logger),
   };
-  const id = writer.make(logger, key, 'logger', [
-    JSON.stringify(facts, (_, part) => (typeof part === 'bigint' ? String(part) : part)),
-  ]);
-  if (!loggerStandIns.has(logger))
-    writer.recorder?.watch(id, () => [(logger as { level?: unknown }).level, memberOf(logger, 'silent')]);
+  const id = writer.make(logger, key, 'logger', [toText(facts)]);
+  if (!loggerStandIns.has(logger)) writer.recorder?.watch(id, () => askAgain(logger, facts));
   writer.requires.logs = true;
   writer.anchor(logger);
 }
