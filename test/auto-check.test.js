@@ -32,6 +32,15 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
       do n++;
       while (n > 0);
     },
+    'a counted loop': () => {
+      let sum = 0;
+      for (let n = 0; n >= 0; n++) sum ^= n;
+      return sum;
+    },
+    'a while loop that does nothing': () => {
+      const isGoing = true;
+      while (isGoing);
+    },
     'a loop over a generator': () => {
       for (const n of (function* () {
         for (;;) yield 1;
