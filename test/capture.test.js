@@ -213,6 +213,13 @@ describe('what cannot be copied', () => {
     expect(message).toMatch(/keys, a Map Iterator, whose position cannot be read\n.*spread it into an array/);
   });
 
+  test('a buffer that has been moved elsewhere is refused with its way out', async () => {
+    const bytes = new Uint8Array(4);
+    structuredClone(bytes, { transfer: [bytes.buffer] });
+    const { message } = await rejection(run(() => bytes.length));
+    expect(message).toMatch(/a buffer that has already been transferred\n.*take it off the transfer list/);
+  });
+
   test('a refused call has not lost its transferred buffer', async () => {
     const bytes = transfer(new Uint8Array(4));
     const stand = remote(() => 1);
