@@ -113,6 +113,24 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     expect(await timeout(LONG, block, options)).toEqual([0.01, 0.02]);
   });
 
+  test("the block's own deadline throws within a few slow steps, however many quick ones came before", async () => {
+    const slowStepsAfter = (quickSteps) => {
+      const word = new Int32Array(new SharedArrayBuffer(4));
+      let slowSteps = 0;
+      try {
+        withDeadline(0.2, () => {
+          for (let n = 0; n < quickSteps; n++);
+          for (; ; slowSteps++) Atomics.wait(word, 0, 0, 100);
+        });
+      } catch {
+        return slowSteps;
+      }
+    };
+    // The clock is read once in 128 quick steps, so one of these ends far from the next reading.
+    const counts = await timeout(LONG, () => [10_000, 10_043, 10_086].map(slowStepsAfter), options);
+    expect(Math.max(...counts)).toBeLessThan(40);
+  });
+
   test("a checkpoint of the block's own is the one throw, and its abort listeners are spared", async () => {
     const outcome = await expire((note) => {
       Deadline.current.signal.addEventListener('abort', () => note(fib(5)));
@@ -247,6 +265,8 @@ test('code means the same, and stack traces keep their lines', async () => {
       async () => { const out = []; for await (const x of (async function* () { yield await (async (v) => await v)(1) })()) out.push(x); return out },
       () => { function f() { for (const n of [1, 2]) try { throw n } catch (e) { var e = 5; if (n < 2) continue; function g() { return e } } finally { for (;;) break
         } try { return 0 } finally { return g() } } return [f(), String(f)] },
+      () => { let i, sum; const data = { i: 0, sum: 0 }; function f(scope) { with (scope) for (; i < 4; i++) try { sum += i } finally { sum += (() => 1)() } }
+        f(new Proxy(data, { has: () => true })); return [data, String(f)] },
       () => { const checkpoint = 1, $hs = 2, check = () => checkpoint + $hs; for (const due of [0]) return check() + due },
       () => { const f = (a, b) => (a, b), g = () => { for (;;) return }; return [f(1, 2), String(f), String(g), new Function('return ' + f)()(3, 4)] },
       () => { for (const line of [1])
@@ -259,6 +279,6 @@ test('code means the same, and stack traces keep their lines', async () => {
       console.log(JSON.stringify(results));
     })();`;
   const results = await resultOf(program, { name: 'main.cjs' });
-  expect(results).toHaveLength(11);
+  expect(results).toHaveLength(12);
   for (const [inBlock, direct] of results) expect(inBlock).toEqual(direct);
 });

@@ -29,8 +29,10 @@ export const Control = {
   Due: 0,
   /** How many yielded values the reader has taken, under `COUNT_MASK`; or `NO_MORE`. */
   Taken: 1,
+  /** The worker sets it as it asks for a reminder, and the caller clears it when that is due. */
+  AwaitsReminder: 2,
   /** In a process, the number of the call that they are for. */
-  Call: 2,
+  Call: 3,
 } as const;
 
 /** `Perhaps`: the block has opened deadlines of its own, of which the caller knows nothing. */
@@ -139,6 +141,8 @@ export type NoteFromWorker =
   | { type: 'ready'; heapLimit: number | undefined }
   /** The next tape needs this much of the caller's heap. */
   | { type: 'size'; bytes: number }
+  /** Under `autoCheck`, the block has deadlines of its own, and wants to be told when to read the clock again. */
+  | { type: 'remind' }
   /** What the last call left behind has ended. */
   | { type: 'drained' }
   | { type: 'recovered'; isClean: boolean }

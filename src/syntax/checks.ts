@@ -19,6 +19,8 @@ const Insertion = {
   RoundsStart: `while(1){${TEST};let ${STAGE}=0;`,
   RoundsEnd: `;if(${STAGE}<2)break}`,
   ConditionStart: `${STAGE}&&${DUE}[0]?!(${STAGE}=2):(${STAGE}=1,`,
+  // The object of a `with` may claim every name. Code beside it is sloppy, and so a plain call's `this` is the global object.
+  WithStart: `{const{${DUE},${CHECK},${HOLD}}=function(){return this}();`,
   Statement: `;${TEST};`,
   BlockStart: `{${TEST};`,
   BlockEnd: '/*$hardstop*/}',
@@ -70,6 +72,7 @@ function roundsFor(loop: ForStatement | WhileStatement, source: string): Wrappin
 
 function checksFor(node: AnyNode): Wrapping[] {
   if (node.type === 'TryStatement') return holdsFor(node);
+  if (node.type === 'WithStatement') return [wrap(node.body, Insertion.WithStart, Insertion.BlockEnd)];
   if (!isFunctionNode(node) && !LOOP.test(node.type)) return [];
   const { body } = node as { body: AnyNode };
   if (body.type === 'BlockStatement') {

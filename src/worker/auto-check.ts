@@ -7,8 +7,12 @@ import { currentCountdown } from '../deadline/scope.ts';
 import { Control, Due } from '../pipe/messages.ts';
 import { expectChecks, sourceOf } from '../syntax/analyse.ts';
 import { CHECK, DUE, HOLD } from '../syntax/checks.ts';
+import type { Channel } from './channel.ts';
 
-/** The clock is read ever more seldom, down to once in this many steps, for as long as they take no longer than this. */
+/**
+ * The clock is read ever more seldom, down to once in this many steps, for as long as they take no longer than this. Since the
+ * next ones may be slow, it is also read at each reminder from the caller.
+ */
 const LONGEST_STRIDE = 128;
 const STRIDE_MS = 0.1;
 const SHORT_CALLBACK_MS = 10;
@@ -18,6 +22,7 @@ const PASSING_ON = /^node:(events|async_hooks|internal\/async_local_storage)/;
 
 const NEVER = (): boolean => false;
 
+let channel: Channel | undefined;
 let controls: Int32Array | undefined;
 let isOn = false;
 /** Whether the block has yet to wait for the event loop. In a process, it is itself run from a stream's callback. */
@@ -63,13 +68,20 @@ function hold(): (() => void) | undefined {
   return release;
 }
 
+function askForReminder(): void {
+  controls![Control.AwaitsReminder] = 1;
+  channel!.send({ type: 'remind' });
+}
+
 function check(): void {
   const isDue = controls![Control.Due] === Due.Yes;
+  const awaitsReminder = controls![Control.AwaitsReminder] === 1;
   // After the limit, the first step outside a shield must throw.
-  if ((--stepsLeft > 0 && (!isDue || currentCountdown() === lookedUnder)) || !isOn) return;
+  if ((--stepsLeft > 0 && awaitsReminder && (!isDue || currentCountdown() === lookedUnder)) || !isOn) return;
   const time = now();
   stepsLeft = stride = time - lookedAt < STRIDE_MS ? Math.min(2 * stride, LONGEST_STRIDE) : 1;
   lookedAt = time;
+  if (stride > 1 && !awaitsReminder) askForReminder();
   const countdown = currentCountdown();
   if (isDue) lookedUnder = countdown;
   if (holds.size > 0 || !countdown?.wouldThrowOnce || isSpared(time)) return;
@@ -106,12 +118,13 @@ function hideChecks(): void {
 }
 
 /** Call before any code with checkpoints is rebuilt. A borrowed thread has new words for each loan. */
-export function installChecks(words: Int32Array): void {
-  if (controls === words) return;
-  if (!controls) hideChecks();
-  controls = words;
+export function installChecks(caller: Channel): void {
+  if (channel === caller) return;
+  if (!channel) hideChecks();
+  channel = caller;
+  controls = caller.controls;
   // V8 treats a global that is never written as a constant.
-  for (const [name, value] of [[DUE, words] as const, [CHECK, check] as const, [HOLD, hold] as const])
+  for (const [name, value] of [[DUE, controls] as const, [CHECK, check] as const, [HOLD, hold] as const])
     Object.defineProperty(globalThis, name, { value, configurable: true });
 }
 

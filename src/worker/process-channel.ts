@@ -47,7 +47,7 @@ export class ProcessChannel implements Channel {
   readonly sharesMemory = false;
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
-  readonly controls = new Int32Array(new SharedArrayBuffer(12));
+  readonly controls = new Int32Array(new SharedArrayBuffer(16));
   readonly #busy = new Int32Array(new SharedArrayBuffer(4));
   readonly #moved = new Float64Array(new SharedArrayBuffer(16));
   readonly #tidyMemory: (() => void) | undefined;

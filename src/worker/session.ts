@@ -137,7 +137,7 @@ export class Session {
     this.calls++;
     this.#stackTraceLimit = Error.stackTraceLimit;
     if (request.mode & Mode.MayBeCut) watchAtomicWaits();
-    if (request.mode & Mode.AutoCheck) installChecks(this.#channel.controls);
+    if (request.mode & Mode.AutoCheck) installChecks(this.#channel);
     this.#completion.receive(
       (needs) => asOnePiece(() => this.#loader.load(request, needs)),
       (loaded) => {

@@ -1,4 +1,4 @@
-import type { Alarm } from '../../base/alarms.ts';
+import { chores, type Alarm } from '../../base/alarms.ts';
 import { asCaptureError, CaptureError, WorkerError } from '../../base/errors.ts';
 import { hasHeapRoom, MB } from '../../base/heap.ts';
 import { cleanWorkerStack } from '../../base/stacks.ts';
@@ -19,6 +19,7 @@ import { traceBlock } from './trace.ts';
 import { firstLookMs, OVERHEAD_LIMIT_MS, verdictAt } from './verdict.ts';
 
 const MOST_SENDS = 3;
+const REMINDER_MS = 10;
 
 export interface AttemptOwner {
   readonly isolation: Isolation;
@@ -157,6 +158,10 @@ export class PoolAttempt implements Attempt, Linked<PoolAttempt> {
     } catch (error) {
       this.#abandon(error);
     }
+  }
+
+  remindSoon(): void {
+    chores.after(REMINDER_MS, () => this.#worker?.channel.control(Control.AwaitsReminder, 0));
   }
 
   /** Killing the worker is the only way not to read what it has sent. */

@@ -126,6 +126,7 @@ export class PooledWorker implements ChannelListener {
     if (note.type === 'log' && !note.isOfCall) return this.#logOutsideCall(note);
     if (note.type === 'remote' || note.type === 'log') return this.#attempt?.remoteCalled(note);
     if (note.type === 'size') return this.#attempt?.checkRoom(note.bytes);
+    if (note.type === 'remind') return this.#attempt?.remindSoon();
     if (note.type === 'supply') return this.#completion.supplied(note.tape);
     if (note.type === 'missing') {
       const options = { purpose: 'call', sharesMemory: this.#owner.isolation.sharesMemory } as const;
