@@ -1,8 +1,9 @@
-// Node crashes if a thread ends while a new inspector session is told of it. That is rare, so this looks at what leads to it.
-import { expect, test } from 'vitest';
+// The inspector session through which the main thread reaches the others.
+import { describe, expect, test } from 'vitest';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
+// Node crashes if a thread ends while a new session is told of it. That is rare, so this looks at what leads to it.
 test.each([
   ['its own', 'h.createPool({ maxWorkers: 1, spareWorkers: 0 })'],
   ['a borrowed', 'fromPool(new Piscina({ minThreads: 1, maxThreads: 1 }))'],
@@ -39,4 +40,41 @@ test.each([
   // On an overloaded machine both cuts may be given up before any session is opened.
   expect(sessions).toBeLessThanOrEqual(1);
   expect(wasEarly).toBe(false);
+});
+
+describe('a thread that must pause to rebuild a value is not held by the session', () => {
+  // The worker makes an instance by running the package's own constructor, up to a pause before its first statement.
+  const files = {
+    'node_modules/bank/index.js': `exports.Account = class {
+      #balance;
+      constructor(balance, fee = 1) { this.#balance = Math.abs(balance) + fee; }
+      get balance() { return this.#balance; }
+    }`,
+  };
+  const program = `${PRELUDE}
+    import { Account } from 'bank';
+    const account = new Account(4);
+    const read = () => account.balance;
+    const reusing = h.createPool({ maxWorkers: 1, spareWorkers: 0, reuseAfterTimeout: true });
+    const expire = (options) => h.tryTimeout(0.02, () => { for (;;); }, options);`;
+
+  test.each([
+    ['of a cut', 'await expire({ strategy: reusing }); print(await h.timeout(60, read, { strategy: reusing }))'],
+    ['of a trace', 'await expire({ trace: true }); print(await h.timeout(60, read))'],
+    [
+      'while the caller is blocked',
+      'await expire({ strategy: reusing }); print(h.timeoutSync(60, read, { strategy: reusing }))',
+    ],
+    [
+      'while cuts keep coming',
+      `let balance;
+      const cutting = (async () => { while (!balance) await expire({ strategy: reusing }); })();
+      await expire({ strategy: reusing });
+      balance = await h.timeout(60, read);
+      await cutting;
+      print(balance)`,
+    ],
+  ])('%s', async (_, steps) => {
+    expect(await resultOf(`${program}\n${steps}`, { files })).toBe(5);
+  });
 });

@@ -2,11 +2,14 @@
 import type { Session } from 'node:inspector';
 import { chores, type Alarm } from '../../base/alarms.ts';
 import { isAnyThreadEnding } from '../../base/ending-threads.ts';
+import { isPausing } from '../../base/pausing-threads.ts';
 import { now } from '../../base/time.ts';
 import { cutExpression, STACK_EXPRESSION } from '../../pipe/messages.ts';
 
 /** A connected session makes V8 retain what the program logs, so it does not stay for good. */
 const LINGER_MS = 2000;
+/** How often a lingering session looks for a thread that it holds paused. */
+const LOOK_MS = 5;
 /** Under a stream of kills, some thread is always ending. A trace and a cut must still come in time. */
 const LONGEST_WAIT_MS = 50;
 
@@ -38,7 +41,7 @@ class Switchboard {
   static #waitsUntil = -Infinity;
   readonly #session: Session;
   /** The inspector's name for each thread, by its id. */
-  readonly #lines = new Map<number | undefined, string>();
+  readonly #lines = new Map<number, string>();
   readonly #callers = new Set<Caller>();
   #lastId = 0;
   #alarm: Alarm | undefined;
@@ -81,14 +84,19 @@ class Switchboard {
 
   attach(threadId: number | undefined, listener: Listener): () => void {
     const caller: Caller = { threadId, listener, asked: new Set() };
-    const line = this.#lines.get(threadId);
+    const line = this.#lines.get(threadId ?? -1);
     chores.cancel(this.#alarm);
     this.#callers.add(caller);
     if (line !== undefined) this.#putThrough(caller, line);
     return () => {
-      if (this.#callers.delete(caller) && this.#callers.size === 0)
-        this.#alarm = chores.after(LINGER_MS, () => this.#close());
+      if (this.#callers.delete(caller) && this.#callers.size === 0) this.#linger(now() + LINGER_MS);
     };
+  }
+
+  #linger(until: number): void {
+    this.#alarm = chores.after(LOOK_MS, () =>
+      now() > until || [...this.#lines.keys()].some(isPausing) ? this.#close() : this.#linger(until),
+    );
   }
 
   #putThrough({ listener, asked }: Caller, sessionId: string): void {
@@ -102,6 +110,9 @@ class Switchboard {
 
   #close(): void {
     Switchboard.#open = undefined;
+    Switchboard.#waitsUntil = -Infinity;
+    // Disconnecting alone would leave it attached to each thread for the rest of that thread's life.
+    for (const sessionId of [...this.#lines.values()]) this.#session.post('NodeWorker.detach', { sessionId });
     this.#session.disconnect();
   }
 }
