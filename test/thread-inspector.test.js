@@ -1,4 +1,4 @@
-// The inspector session through which the main thread reaches the others.
+// Inspector sessions that reach from one thread into another.
 import { describe, expect, test } from 'vitest';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
@@ -77,4 +77,26 @@ describe('a thread that must pause to rebuild a value is not held by the session
   ])('%s', async (_, steps) => {
     expect(await resultOf(`${program}\n${steps}`, { files })).toBe(5);
   });
+});
+
+test("a call that must pause the main thread is not held by an agent's idle session", async () => {
+  const program = `${PRELUDE}
+    import { Worker as Agent } from 'node:worker_threads';
+    const agent = new Agent(\`
+      const session = new (require('node:inspector').Session)();
+      session.connectToMainThread();
+      session.post('Runtime.enable', () => require('node:worker_threads').parentPort.postMessage('attached'));
+      setInterval(() => {}, 1000);\`, { eval: true });
+    await new Promise((resolve) => agent.once('message', resolve));
+    let runs = 0;
+    class Cart {
+      constructor(price) { this.price = price; }
+      total = (count = 2) => (runs++, this.price * count);
+    }
+    const totals = [];
+    for (const { total } of [new Cart(1), new Cart(2), new Cart(3)]) totals.push(await h.timeout(60, () => total()));
+    await agent.terminate();
+    print({ totals, runs });`;
+  // Node may still be letting go of the agent's session, and then says so.
+  expect(await resultOf(program, { allowStderr: true })).toEqual({ totals: [2, 4, 6], runs: 0 });
 });

@@ -2,10 +2,10 @@
 // with a breakpoint on its entry, and the call is terminated there, before its first statement.
 import type { Debugger } from 'node:inspector';
 import { types } from 'node:util';
-import { whilePausing } from '../base/pausing-threads.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { withBreakpoint } from './breakpoints.ts';
 import { readClosure } from './internals.ts';
+import { guardPauses } from './pause-guard.ts';
 import {
   BOX,
   box,
@@ -110,7 +110,7 @@ function pauseIn<T>(
   };
   post('Debugger.setSkipAllPauses', { skip: false });
   try {
-    withBreakpoint(target ? call : fn, undefined, () => whilePausing(() => callTerminably(call)));
+    withBreakpoint(target ? call : fn, undefined, () => guardPauses(() => callTerminably(call)));
   } finally {
     onPause = undefined;
     post('Debugger.setSkipAllPauses', { skip: true });
