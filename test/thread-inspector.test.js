@@ -100,3 +100,16 @@ test("a call that must pause the main thread is not held by an agent's idle sess
   // Node may still be letting go of the agent's session, and then says so.
   expect(await resultOf(program, { allowStderr: true })).toEqual({ totals: [2, 4, 6], runs: 0 });
 });
+
+test('a call works beside a session that has enabled the runtime, as every debugger does', async () => {
+  const program = `${PRELUDE}
+    import { Session } from 'node:inspector';
+    const session = new Session();
+    session.connect();
+    session.post('Runtime.enable');
+    let count = 0;
+    const counts = [];
+    for (; count < 3; count++) counts.push(await h.timeout(60, () => count));
+    print(counts);`;
+  expect(await resultOf(program)).toEqual([0, 1, 2]);
+});

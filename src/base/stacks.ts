@@ -3,6 +3,9 @@ import { fileURLToPath } from 'node:url';
 /** Stands for hardstop's own code in a worker's stack traces. */
 export const WORKER_SCRIPT = 'hardstop:worker';
 
+/** More than a stack holds. Beside an attached debugger, an infinite limit overflows in the V8 of Node 26, which aborts. */
+const MOST_FRAMES = 1_000_000;
+
 const isFrame = (line: string): boolean => line.startsWith('    at ');
 
 function mapFrame(frame: string): string {
@@ -26,7 +29,7 @@ function mapFrame(frame: string): string {
 export function callSites(limit: number, below: (...args: never[]) => unknown): NodeJS.CallSite[] | undefined {
   const { stackTraceLimit, prepareStackTrace } = Error;
   const here: { stack?: unknown } = {};
-  if (!Reflect.set(Error, 'stackTraceLimit', limit)) return undefined;
+  if (!Reflect.set(Error, 'stackTraceLimit', Math.min(limit, MOST_FRAMES))) return undefined;
   Reflect.set(Error, 'prepareStackTrace', (_: Error, frames: NodeJS.CallSite[]) => frames);
   Error.captureStackTrace(here, below);
   const frames = here.stack;

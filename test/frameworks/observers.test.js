@@ -48,10 +48,12 @@ describe('an attached debugger', () => {
       if (!url || socket) return;
       let id = 0;
       const send = (method) => socket.send(JSON.stringify({ id: ++id, method }));
-      socket = new WebSocket(url).on('open', () => ['Debugger.enable', 'NodeRuntime.enable'].forEach(send));
+      socket = new WebSocket(url).on('open', () =>
+        ['Debugger.enable', 'NodeRuntime.enable', 'Runtime.enable'].forEach(send),
+      );
       socket.on('message', (text) => {
         const message = JSON.parse(text);
-        if (message.id === 2) child.stdin.end();
+        if (message.id === 3) child.stdin.end();
         // Node forgets a word to run that comes before it has begun to wait, and then waits for ever.
         if (message.method === 'NodeRuntime.waitingForDebugger') send('Runtime.runIfWaitingForDebugger');
         if (message.method === 'Debugger.paused') [pauses++, send('Debugger.resume')];
