@@ -34,7 +34,7 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     },
     'a counted loop': () => {
       let sum = 0;
-      for (let n = 0; n >= 0; n++) sum ^= n;
+      for (let n = 0; n < Infinity; n++) sum ^= n;
       return sum;
     },
     'a while loop that does nothing': () => {
