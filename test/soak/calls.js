@@ -1,5 +1,6 @@
 // The kinds of call in the soak. Each makes one call, and returns whether it ended as it should.
 import { createPool, remote, timeLimited, timeoutEach, tryTimeout } from 'hardstop';
+import QuickLRU from 'quick-lru';
 
 const LONG = 600;
 
@@ -36,7 +37,7 @@ export function kindsFor(isolation, strategy, reusing, random) {
 
   return {
     good: {
-      share: 42,
+      share: 41.7,
       run: (n, options) =>
         isGood(
           n,
@@ -50,6 +51,17 @@ export function kindsFor(isolation, strategy, reusing, random) {
           n,
           tryTimeout(LONG, () => new Promise(setImmediate).then(() => digest(n)), options),
         ),
+    },
+    /** The worker must pause to give a package's instance its private fields, while traces and cuts hold a session to it. */
+    goodWithPause: {
+      share: 0.3,
+      run(n, options) {
+        const cache = new QuickLRU({ maxSize: 2 }).set('n', n);
+        return isGood(
+          n,
+          tryTimeout(LONG, () => digest(cache.get('n')), options),
+        );
+      },
     },
     goodLimited: { share: 24, run: async (n) => isDigestOf(n, await limited(n)) },
     throws: {
