@@ -44,7 +44,7 @@ class Switchboard {
   readonly #lines = new Map<number, string>();
   readonly #callers = new Set<Caller>();
   #lastId = 0;
-  #alarm: Alarm | undefined;
+  #usedAt = now();
 
   static mustWait(): boolean {
     if (Switchboard.#open || !isAnyThreadEnding()) return false;
@@ -77,26 +77,29 @@ class Switchboard {
     });
     let failure = null as Error | null;
     session.post('NodeWorker.enable', { waitForDebuggerOnStart: false }, (error) => (failure = error));
-    if (!failure) return;
-    session.disconnect();
-    throw failure;
+    if (failure) {
+      session.disconnect();
+      throw failure;
+    }
+    this.#linger();
   }
 
   attach(threadId: number | undefined, listener: Listener): () => void {
     const caller: Caller = { threadId, listener, asked: new Set() };
     const line = this.#lines.get(threadId ?? -1);
-    chores.cancel(this.#alarm);
     this.#callers.add(caller);
     if (line !== undefined) this.#putThrough(caller, line);
     return () => {
-      if (this.#callers.delete(caller) && this.#callers.size === 0) this.#linger(now() + LINGER_MS);
+      if (this.#callers.delete(caller)) this.#usedAt = now();
     };
   }
 
-  #linger(until: number): void {
-    this.#alarm = chores.after(LOOK_MS, () =>
-      now() > until || [...this.#lines.keys()].some(isPausing) ? this.#close() : this.#linger(until),
-    );
+  #linger(): void {
+    chores.after(LOOK_MS, () => {
+      const isUnwanted = now() > this.#usedAt + LINGER_MS || [...this.#lines.keys()].some(isPausing);
+      if (isUnwanted && this.#callers.size === 0) this.#close();
+      else this.#linger();
+    });
   }
 
   #putThrough({ listener, asked }: Caller, sessionId: string): void {
