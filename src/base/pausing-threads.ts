@@ -10,8 +10,12 @@ const inherited = getEnvironmentData(KEY) as Int32Array | undefined;
 const places = inherited ?? new Int32Array(new SharedArrayBuffer(4 * PLACES));
 if (!inherited) setEnvironmentData(KEY, places);
 
-export function whilePausing(work: () => void): void {
+export function notePause(): void {
   Atomics.store(places, threadId % PLACES, threadId);
+}
+
+export function whilePausing(work: () => void): void {
+  notePause();
   try {
     work();
   } finally {

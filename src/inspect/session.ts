@@ -1,9 +1,10 @@
 // One in-thread inspector session, which answers synchronously. It is open only while it is in use: a connected session
 // makes V8 retain what the program logs, and an enabled debugger makes every `await` several times slower.
-import type { Runtime, Session } from 'node:inspector';
+import type { Debugger, Runtime, Session } from 'node:inspector';
 import { runInThisContext } from 'node:vm';
 import { chores } from '../base/alarms.ts';
 import { learn } from '../base/learning.ts';
+import { notePause } from '../base/pausing-threads.ts';
 import { now } from '../base/time.ts';
 
 const GROUP = 'hardstop';
@@ -79,12 +80,23 @@ function tidy(): void {
   for (const realm of [mainGlobal(), globalThis]) Reflect.deleteProperty(realm, BOX);
 }
 
-export function disableDebugger(): void {
-  if (debuggerState === 'off' || mayMeasureCoverage()) return;
+function switchDebuggerOff(): void {
   runs++;
   send(open!.session, 'Debugger.disable');
   debuggerState = 'off';
 }
+
+export function disableDebugger(): void {
+  if (debuggerState !== 'off' && !mayMeasureCoverage()) switchDebuggerOff();
+}
+
+// A full heap is reported to an enabled debugger, and not to Node, which would end only this thread. V8 then pauses, and lets the
+// heap grow fourfold before it aborts the process.
+onInspectorEvent<Debugger.PausedEventDataType>('Debugger.paused', ({ reason }) => {
+  if (reason !== 'OOM') return;
+  notePause();
+  switchDebuggerOff();
+});
 
 function disableWhenUnwanted(): void {
   const wantedAt = debuggerWantedAt;
