@@ -42,22 +42,22 @@ test.each([
   expect(wasEarly).toBe(false);
 });
 
-describe('a thread that must pause to rebuild a value is not held by the session', () => {
-  // The worker makes an instance by running the package's own constructor, up to a pause before its first statement.
-  const files = {
-    'node_modules/bank/index.js': `exports.Account = class {
-      #balance;
-      constructor(balance, fee = 1) { this.#balance = Math.abs(balance) + fee; }
-      get balance() { return this.#balance; }
-    }`,
-  };
-  const program = `${PRELUDE}
-    import { Account } from 'bank';
-    const account = new Account(4);
-    const read = () => account.balance;
-    const reusing = h.createPool({ maxWorkers: 1, spareWorkers: 0, reuseAfterTimeout: true });
-    const expire = (options) => h.tryTimeout(0.02, () => { for (;;); }, options);`;
+// The worker makes an instance by running the package's own constructor, up to a pause before its first statement.
+const files = {
+  'node_modules/bank/index.js': `exports.Account = class {
+    #balance;
+    constructor(balance, fee = 1) { this.#balance = Math.abs(balance) + fee; }
+    get balance() { return this.#balance; }
+  }`,
+};
+const PAUSING = `${PRELUDE}
+  import { Account } from 'bank';
+  const account = new Account(4);
+  const read = () => account.balance;
+  const reusing = h.createPool({ maxWorkers: 1, spareWorkers: 0, reuseAfterTimeout: true });
+  const expire = (options) => h.tryTimeout(0.02, () => { for (;;); }, options);`;
 
+describe('a thread that must pause to rebuild a value is not held by the session', () => {
   test.each([
     ['of a cut', 'await expire({ strategy: reusing }); print(await h.timeout(60, read, { strategy: reusing }))'],
     ['of a trace', 'await expire({ trace: true }); print(await h.timeout(60, read))'],
@@ -75,9 +75,32 @@ describe('a thread that must pause to rebuild a value is not held by the session
       print(balance)`,
     ],
   ])('%s', async (_, steps) => {
-    expect(await resultOf(`${program}\n${steps}`, { files })).toBe(5);
+    expect(await resultOf(`${PAUSING}\n${steps}`, { files })).toBe(5);
   });
 });
+
+test('nor is it held by a debugger that has attached to every thread, as an editor does', async () => {
+  const steps = `
+    import { Session } from 'node:inspector';
+    const editor = new Session();
+    editor.connect();
+    editor.post('NodeWorker.enable', { waitForDebuggerOnStart: false });
+    print([await h.timeout(60, read), h.timeoutSync(60, read)]);`;
+  const options = { files, flags: ['--inspect=127.0.0.1:0'], allowStderr: true };
+  expect(await resultOf(PAUSING + steps, options)).toEqual([5, 5]);
+});
+
+test.each(['production', 'test'])(
+  'a thread that runs out of memory while its debugger is still on ends alone, under NODE_ENV=%s',
+  async (NODE_ENV) => {
+    const steps = `
+      const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0, memoryMb: 64 });
+      const overrun = () => { for (let list = read(); ; ) list = { list }; };
+      for (const n of [1, 2]) await h.timeout(60, read, { strategy });
+      print((await h.tryTimeout(60, overrun, { strategy })).error.code);`;
+    expect(await resultOf(PAUSING + steps, { files, env: { NODE_ENV } })).toBe('ERR_WORKER_OUT_OF_MEMORY');
+  },
+);
 
 test("a call that must pause the main thread is not held by an agent's idle session", async () => {
   const program = `${PRELUDE}

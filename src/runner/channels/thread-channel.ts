@@ -9,6 +9,7 @@ import { Mode, type NoteFromWorker, type Request } from '../../pipe/messages.ts'
 import type { Tape } from '../../pipe/tape.ts';
 import { addSource, wakeWord, expectReply, removeSource } from './polling.ts';
 import { NOTES_SLICE_MS, type Channel, type ChannelListener } from './channel.ts';
+import { resumeWhenHeld } from './debugged-threads.ts';
 import { OutputRelay } from './output.ts';
 import { cutThread, traceThread } from './thread-inspector.ts';
 import { ThreadKiller } from './thread-killer.ts';
@@ -32,6 +33,7 @@ export class ThreadChannel implements Channel {
   readonly #port: MessagePort;
   readonly #thread: Thread;
   readonly #killer: ThreadKiller;
+  readonly #stopResuming: () => void;
   readonly #listener: ChannelListener;
   readonly #output = new OutputRelay((until) => this.#holdBack(until));
   #yields: YieldReader | undefined;
@@ -53,11 +55,13 @@ export class ThreadChannel implements Channel {
     this.#listener = listener;
     this.#thread = start({ memory, callerWake: wakeWord, outer: nesting.guards, port: port2 }, (error) => {
       this.#killer.gone();
+      this.#stopResuming();
       this.poll(Infinity);
       this.#close();
       listener.gone(error);
     });
     addSource(this);
+    this.#stopResuming = resumeWhenHeld(this.#thread);
     this.#killer = new ThreadKiller(this.#words, () => this.post({ type: 'windDown' }));
   }
 

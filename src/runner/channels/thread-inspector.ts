@@ -13,7 +13,7 @@ const LOOK_MS = 5;
 /** Under a stream of kills, some thread is always ending. A trace and a cut must still come in time. */
 const LONGEST_WAIT_MS = 50;
 
-type Send = (method: string, params?: object) => void;
+export type Send = (method: string, params?: object) => void;
 
 interface Answer {
   id: number;
