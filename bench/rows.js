@@ -128,6 +128,7 @@ export const rows = [
     unit: 'ms',
     peers: ['without it'],
     most: 1.25,
+    rounds: 7,
   })),
   {
     measure: 'each:numbers',
