@@ -2,20 +2,12 @@
 // with a breakpoint on its entry, and the call is terminated there, before its first statement.
 import type { Debugger } from 'node:inspector';
 import { types } from 'node:util';
+import { mayBeDebugged } from '../base/debugging.ts';
 import { analyse, sourceOf } from '../syntax/analyse.ts';
 import { withBreakpoint } from './breakpoints.ts';
 import { readClosure } from './internals.ts';
 import { guardPauses } from './pause-guard.ts';
-import {
-  BOX,
-  box,
-  callTerminably,
-  enableDebugger,
-  mainGlobal,
-  mayBeDebugged,
-  onInspectorEvent,
-  post,
-} from './session.ts';
+import { BOX, box, callTerminably, enableDebugger, mainGlobal, onInspectorEvent, post } from './session.ts';
 
 type Found<T = unknown> = { value: T } | undefined;
 type Located = { value: unknown; place: string } | undefined;

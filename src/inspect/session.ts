@@ -3,6 +3,7 @@
 import type { Debugger, Runtime, Session } from 'node:inspector';
 import { runInThisContext } from 'node:vm';
 import { chores } from '../base/alarms.ts';
+import { mayBeDebugged } from '../base/debugging.ts';
 import { learn } from '../base/learning.ts';
 import { notePause } from '../base/pausing-threads.ts';
 import { now } from '../base/time.ts';
@@ -40,8 +41,6 @@ let spentWithoutMs = 0;
 let readsSinceWanted = 0;
 
 const inspector = (): typeof import('node:inspector') => process.getBuiltinModule('node:inspector');
-
-export const mayBeDebugged = (): boolean => inspector().url() !== undefined;
 
 /** Switching the debugger off erases V8's block coverage, so it stays on wherever coverage may be being measured. */
 function mayMeasureCoverage(): boolean {

@@ -1,19 +1,11 @@
 // An editor's debugger attaches to every thread, and so holds each of hardstop's own pauses there. See base/pausing-threads.ts.
 import { chores, type Alarm } from '../../base/alarms.ts';
+import { mayBeDebugged } from '../../base/debugging.ts';
 import { isPausing } from '../../base/pausing-threads.ts';
-import { mayBeDebugged } from '../../inspect/session.ts';
 import { tryAttachToThread, type Send } from './thread-inspector.ts';
 
 /** A debugger can be let in at any time, by a signal. */
 const LOOK_MS = { undebugged: 1000, debugged: 50, held: 2 };
-
-function isDebugged(): boolean {
-  try {
-    return mayBeDebugged();
-  } catch {
-    return false;
-  }
-}
 
 /** Tells the thread to go on whenever it is held in such a pause. Returns the function that stops watching. */
 export function resumeWhenHeld(thread: { readonly id: number | undefined }): () => void {
@@ -33,7 +25,7 @@ export function resumeWhenHeld(thread: { readonly id: number | undefined }): () 
   };
   const look = (): void => {
     const { id } = thread;
-    const state = !isDebugged() ? 'undebugged' : id !== undefined && isPausing(id) ? 'held' : 'debugged';
+    const state = !mayBeDebugged() ? 'undebugged' : id !== undefined && isPausing(id) ? 'held' : 'debugged';
     if (state === 'held') detach ??= tryAttachToThread(id, { attached });
     else letGo();
     // One that comes before Node has begun to wait is lost, so it is repeated.
