@@ -305,3 +305,22 @@ describe('worker processes', () => {
     expect(result).toEqual(['finished', signal]);
   });
 });
+
+test('a stopped thread whose termination is lost ends itself, and so cannot hold up an exit', async () => {
+  const program = `${PRELUDE}
+    import { createRequire as requireFor } from 'node:module';
+    const load = requireFor(import.meta.url);
+    const word = new Int32Array(new SharedArrayBuffer(4));
+    const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+    const ended = new Promise((resolve) => process.once('worker', (worker) => {
+      worker.terminate = () => (Atomics.store(word, 0, 1), new Promise(() => {}));
+      worker.once('exit', resolve);
+    }));
+    const block = () => { while (!Atomics.load(word, 0)); load('./late.mjs'); };
+    const { status } = await h.tryTimeout(0.05, block, { strategy });
+    const alive = setInterval(() => {}, 1000);
+    await ended;
+    clearInterval(alive);
+    print(status);`;
+  expect(await resultOf(program, { files: { 'late.mjs': 'export {};' } })).toBe('timeout');
+});

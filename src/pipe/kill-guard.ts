@@ -11,6 +11,10 @@ import { Word } from './mailbox.ts';
  */
 export const Hazard = { Addon: 2, Brief: 4, AddonJob: 2 ** 8, InnerThread: 2 ** 24 } as const;
 const DOOMED = 1;
+const HALT_MS = 1000;
+
+/** `process.exit` would run listeners. */
+const { reallyExit } = process as unknown as { reallyExit(code: number): void };
 
 /** The thread asks for a cut if it finds itself held by the block, and stands still until the caller has sent it. */
 export const Cut = { None: 0, Wanted: 1, NotNow: 2 } as const;
@@ -35,11 +39,14 @@ export const nesting = {
   doomInner: new Set<() => void>(),
 };
 
-/** The worker's side: a doomed thread that is safe to end goes no further. */
+/**
+ * The worker's side: a doomed thread that is safe to end goes no further. A termination can be lost, and at exit Node sends only
+ * one and then waits for the thread. So after a while it ends itself.
+ */
 export function haltIfDoomed(words: Int32Array): void {
   if (Atomics.load(words, Word.Guard) !== DOOMED) return;
   Atomics.notify(words, Word.Guard);
-  for (;;) Atomics.wait(words, Word.Guard, DOOMED);
+  for (;;) if (Atomics.wait(words, Word.Guard, DOOMED, HALT_MS) === 'timed-out') reallyExit.call(process, 1);
 }
 
 /** For a thread whose event loop has emptied, and which so has no job left, whatever was counted. */
