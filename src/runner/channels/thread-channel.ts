@@ -149,6 +149,7 @@ export class ThreadChannel implements Channel {
   }
 
   askToCut(): void {
+    this.#killer.noteCutAsked();
     cutThread(this.id, this.#calls);
   }
 

@@ -20,6 +20,7 @@ const SILENCE_MS = { withJobs: 100, without: 5 };
 const PATIENCE_MS = 2000;
 /** Node would wait for the jobs anyway. The bound is for an addon that starts one job after another. */
 const EXIT_PATIENCE_MS = 30_000;
+const CUT_PATIENCE_MS = 500;
 
 const living = new Set<ThreadKiller>();
 let isWatchingExit = false;
@@ -35,6 +36,8 @@ export class ThreadKiller {
   #beats = 0;
   #heardAt = 0;
   #sendCut: (() => void) | undefined;
+  /** When it was last asked to cut its block off, and how many notes it had sent by then. */
+  #asked = { at: -Infinity, notes: 0 };
   readonly #doom = (): void => void this.#prepare(0);
   /** Set from a cut until the thread is next heard from. */
   #detach: (() => void) | undefined;
@@ -42,6 +45,7 @@ export class ThreadKiller {
   /** At exit Node terminates every thread, whatever it is doing. */
   static #beforeExit(): void {
     const givesUpAt = now() + EXIT_PATIENCE_MS;
+    for (const killer of living) killer.#awaitCut();
     for (const killer of living) killer.#prepare(0);
     for (const killer of living) while (!killer.#prepare(LOOK_MS) && now() < givesUpAt);
   }
@@ -62,10 +66,23 @@ export class ThreadKiller {
     terminate();
   }
 
+  noteCutAsked(): void {
+    this.#asked = { at: now(), notes: Atomics.load(this.#words, Word.NotesToCaller) };
+  }
+
   gone(): void {
     living.delete(this);
     nesting.doomInner.delete(this.#doom);
     this.#disconnect();
+  }
+
+  /** A termination that lands in the cut's interrupt is lost, and at exit there is no second one. The block would run for ever. */
+  #awaitCut(): void {
+    const { at, notes } = this.#asked;
+    while (
+      now() < at + CUT_PATIENCE_MS &&
+      Atomics.wait(this.#words, Word.NotesToCaller, notes, LOOK_MS) === 'timed-out'
+    );
   }
 
   /** Returns whether the thread can be terminated, waiting up to `ms` for that. */
