@@ -183,6 +183,40 @@ test('a thread that is slow to cut its block off is replaced, and Node does not 
   expect(await resultOf(program)).toEqual(['timeout', 'served']);
 });
 
+// Node's one termination at exit may be lost in the cut's interrupt. That is rare, so this looks at what leads to it.
+test('an exit waits for a cut that is under way, although the block has logged since it was asked for', async () => {
+  const program = `${PRELUDE}
+    import { Session } from 'node:inspector';
+    const strategy = h.createPool({ reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0 });
+    const [STARTED, ASKED, LOGGED, STEPS] = [0, 1, 2, 3];
+    const words = new Int32Array(new SharedArrayBuffer(16));
+    const raise = (word) => (Atomics.add(words, word, 1), Atomics.notify(words, word));
+    const { post } = Session.prototype;
+    Session.prototype.post = function (method, ...rest) {
+      if (method === 'NodeWorker.sendMessageToWorker') raise(ASKED), Atomics.wait(words, LOGGED, 0);
+      return post.call(this, method, ...rest);
+    };
+    function block() {
+      const numbers = Float64Array.from({ length: 200_000 }, Math.random);
+      raise(STARTED);
+      Atomics.wait(words, ASKED, 0);
+      console.log('still here');
+      raise(LOGGED);
+      // No interrupt comes until this is done.
+      numbers.sort();
+      for (;;) raise(STEPS);
+    }
+    const controller = new AbortController();
+    const call = h.tryTimeout(60, block, { strategy, signal: controller.signal });
+    await until(() => Atomics.load(words, STARTED));
+    controller.abort();
+    await call;
+    const goesOn = () => Atomics.wait(words, STEPS, Atomics.load(words, STEPS), 200) !== 'timed-out';
+    process.on('exit', () => print({ logged: Atomics.load(words, LOGGED), goesOn: goesOn() }));
+    process.exit();`;
+  expect(await resultOf(program)).toEqual({ logged: 1, goesOn: false });
+});
+
 test('a thread cannot cut off a thread of its own, and says so', async () => {
   await expect(timeout(LONG, () => void newPool('thread'))).rejects.toThrow(/another thread.*isolation: 'process'/);
 });

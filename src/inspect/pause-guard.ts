@@ -2,7 +2,7 @@
 // until such a session says to go on. Nothing tells whether there is one. So a small thread stands by, and says it if a pause lasts.
 import { isMainThread, Worker } from 'node:worker_threads';
 import { chores, type Alarm } from '../base/alarms.ts';
-import { noteEnding } from '../base/ending-threads.ts';
+import { noteEndingUntil } from '../base/ending-threads.ts';
 import { whilePausing } from '../base/pausing-threads.ts';
 import { detached } from '../base/time.ts';
 
@@ -47,8 +47,7 @@ function startGuard(): Worker | undefined {
 
 function dismissGuard(): void {
   if (!guard) return;
-  noteEnding(guard);
-  void guard.terminate();
+  noteEndingUntil(guard.terminate());
   guard.unref();
   guard = undefined;
 }

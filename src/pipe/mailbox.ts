@@ -5,7 +5,8 @@ import type { Tape } from './tape.ts';
 
 /**
  * A call's state, in a word that both threads share. The caller sets `Sent` and the worker moves it on. "Finished" against
- * "stopped" is decided by one compare-and-swap: whichever side takes the word from `Running` has won.
+ * "stopped" is decided by one compare-and-swap: whichever side takes the word from `Running` has won. A worker whose
+ * block has been cut off moves it from `Stopped` to `Idle`, for a caller that is exiting and so reads no more notes.
  */
 export const State = { Idle: 0, Sent: 1, Loading: 2, Running: 3, Finished: 4, Replied: 5, Stopped: 6 } as const;
 

@@ -97,6 +97,7 @@ export class ThreadChannel implements Channel {
     while (weight > 0 && (unread = Atomics.load(words, Word.Unread)) > MOST_UNREAD)
       Atomics.wait(words, Word.Unread, unread);
     Atomics.add(words, Word.Unread, weight);
+    if (note.type === 'recovered' && this.#move(State.Stopped, State.Idle)) Atomics.notify(words, Word.State);
     this.#plug.port.postMessage(note, movable);
     Atomics.add(words, Word.NotesToCaller, 1);
     if (note.type !== 'tape' && note.type !== 'yield') notify(this.#plug.callerWake, 0);

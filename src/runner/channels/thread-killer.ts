@@ -10,7 +10,7 @@ import {
   mayBeInAddon,
   WIND_DOWN_KEY,
 } from '../../pipe/kill-guard.ts';
-import { Word } from '../../pipe/mailbox.ts';
+import { State, Word } from '../../pipe/mailbox.ts';
 import { tryAttachToThread } from './thread-inspector.ts';
 
 const LOOK_MS = 2;
@@ -36,8 +36,8 @@ export class ThreadKiller {
   #beats = 0;
   #heardAt = 0;
   #sendCut: (() => void) | undefined;
-  /** When it was last asked to cut its block off, and how many notes it had sent by then. */
-  #asked = { at: -Infinity, notes: 0 };
+  /** When it was last asked to cut its block off. */
+  #askedAt = -Infinity;
   readonly #doom = (): void => void this.#prepare(0);
   /** Set from a cut until the thread is next heard from. */
   #detach: (() => void) | undefined;
@@ -67,7 +67,7 @@ export class ThreadKiller {
   }
 
   noteCutAsked(): void {
-    this.#asked = { at: now(), notes: Atomics.load(this.#words, Word.NotesToCaller) };
+    this.#askedAt = now();
   }
 
   gone(): void {
@@ -78,11 +78,7 @@ export class ThreadKiller {
 
   /** A termination that lands in the cut's interrupt is lost, and at exit there is no second one. The block would run for ever. */
   #awaitCut(): void {
-    const { at, notes } = this.#asked;
-    while (
-      now() < at + CUT_PATIENCE_MS &&
-      Atomics.wait(this.#words, Word.NotesToCaller, notes, LOOK_MS) === 'timed-out'
-    );
+    Atomics.wait(this.#words, Word.State, State.Stopped, this.#askedAt + CUT_PATIENCE_MS - now());
   }
 
   /** Returns whether the thread can be terminated, waiting up to `ms` for that. */
