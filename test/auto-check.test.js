@@ -128,6 +128,7 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     };
     // The clock is read once in 128 quick steps, so one of these ends far from the next reading.
     const counts = await timeout(LONG, () => [10_000, 10_043, 10_086].map(slowStepsAfter), options);
+    expect(Math.max(...counts)).toBeGreaterThan(0);
     expect(Math.max(...counts)).toBeLessThan(40);
   });
 
