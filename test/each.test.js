@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   CaptureError,
@@ -124,6 +125,24 @@ describe.each(Object.keys(strategies))('with the strategy %s', (name) => {
     await iterator.next();
     controller.abort('enough');
     expect(await collect(iterator)).toEqual({ values: [], error: 'enough' });
+  });
+
+  test("a generator has the caller's async context, and the next call does not", async () => {
+    const [users, traces] = [new AsyncLocalStorage(), new AsyncLocalStorage()];
+    const read = () => [users.getStore(), traces.getStore()];
+    function* plain() {
+      yield read();
+      yield read();
+    }
+    async function* waiting() {
+      yield read();
+      yield await sleep(1).then(read);
+    }
+    for (const block of [plain, waiting]) {
+      const collected = users.run({ id: 1 }, () => traces.run('a', () => collect(timeoutEach(LONG, block, options))));
+      expect(await collected).toEqual({ values: Array(2).fill([{ id: 1 }, 'a']) });
+      expect(await timeout(LONG, read, options)).toEqual([undefined, undefined]);
+    }
   });
 
   test('a block that gives no generator is told so', async () => {

@@ -20,9 +20,15 @@ export interface Loaded {
 /** A block, ready to be called. */
 export interface Installed {
   block(): unknown;
+  /** Runs `work` with the stores that the call's `AsyncLocalStorage`s had. */
+  withStores(work: () => unknown): unknown;
   ledger: Ledger | undefined;
   closures: ClosureWatch;
   removeGlobals: (() => void) | undefined;
+}
+
+function runWith([first, ...others]: NonNullable<Unpacking['stores']>, work: () => unknown): unknown {
+  return first ? first[0].run(first[1], () => runWith(others, work)) : work();
 }
 
 /** Turns requests into blocks, and keeps the programs and the baselines that they need. */
@@ -96,15 +102,9 @@ export class Loader {
     const earlier = program ? this.#programWatches.get(program) : copy;
     const closures =
       program && own.values.length === 0 ? (earlier as ClosureWatch) : new ClosureWatch(own, fn, earlier);
-    const call = (): unknown => Reflect.apply(fn, receiver, roots);
     return {
-      block:
-        stores?.reduce(
-          (inner, [storage, store]) =>
-            () =>
-              storage.run(store, inner),
-          call,
-        ) ?? call,
+      block: () => Reflect.apply(fn, receiver, roots),
+      withStores: (work) => (stores ? runWith(stores, work) : work()),
       ledger,
       closures,
       removeGlobals: needed && installGlobals(needed, needed === program?.globals),

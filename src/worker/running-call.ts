@@ -148,7 +148,8 @@ export class RunningCall {
   #run(installed: Installed): void {
     try {
       const isGenerator = this.#request.mode & Mode.Each;
-      const value = isGenerator ? new Yields(installed, this.#channel, () => this.#pause()).run() : installed.block();
+      const yields = isGenerator ? new Yields(installed, this.#channel, () => this.#pause()) : undefined;
+      const value = installed.withStores(yields ? () => yields.run() : installed.block);
       if (isThenable(value)) this.#await(value);
       else this.#answer = { status: Status.Value, value };
     } catch (value) {
