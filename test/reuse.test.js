@@ -1,6 +1,7 @@
 // Stopping a block and keeping its worker, and stopping a whole pool.
 import { AsyncLocalStorage, AsyncResource, createHook } from 'node:async_hooks';
-import { pbkdf2Sync } from 'node:crypto';
+import { pbkdf2, pbkdf2Sync } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { createPool, Deadline, remote, timeLimited, timeout, timeoutEach, timeoutSync } from 'hardstop';
 import { TimeoutError, tryTimeout, withDeadline } from 'hardstop';
@@ -35,6 +36,7 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
       while (performance.now() > 0);
     },
     'a loop after a timer': () => sleep(1).then(spin),
+    'a loop after a file has been read': () => readFile('package.json').then(spin),
     'a chain of microtasks': async () => {
       await turn();
       for (;;) await null;
@@ -64,6 +66,39 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
     expect(await keepsWorker(() => expire(block), 1)).toBe(false);
   });
 
+  test.each([
+    ['at once', (work) => work()],
+    ['after a timer', (work) => sleep(1).then(work)],
+  ])('a block that starts a job %s and is cut off never hears that it has ended', async (_when, begin) => {
+    // The first job ends before the cut, and the others while the worker is looked over.
+    for (const iterations of [1, 40_000, 160_000]) {
+      const controller = new AbortController();
+      const stop = remote(() => controller.abort());
+      const work = () => {
+        pbkdf2('a', 'b', iterations, 64, 'sha512', () => (process.wokeLate = true));
+        stop();
+        spin();
+      };
+      await rejection(timeout(LONG, () => begin(work), { strategy, signal: controller.signal }));
+      expect(await run(() => process.wokeLate)).toBeUndefined();
+    }
+  });
+
+  test('a block that has left work behind runs no more, even while the caller is too busy to replace its worker', async () => {
+    const program = `${PRELUDE}
+      const strategy = h.createPool({ isolation: '${isolation}', reuseAfterTimeout: true, maxWorkers: 1 });
+      const controller = new AbortController();
+      const stop = h.remote(() => controller.abort());
+      const block = () => new Promise(() => {
+        setTimeout(() => fs.writeFileSync('woke', ''), 1500);
+        stop();
+      });
+      await h.tryTimeout(60, block, { strategy, signal: controller.signal });
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2000);
+      print(fs.existsSync('woke'));`;
+    expect(await resultOf(program)).toBe(false);
+  });
+
   test("the block's microtasks never run", async () => {
     const ran = () => (process.ranLate = true);
     expect(await keepsWorker(() => expire(() => (Promise.resolve().then(ran), spin())))).toBe(true);
@@ -89,9 +124,18 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
 
   test('a timeLimited function starts afresh, as in a new worker', async () => {
     const seen = [];
-    const limited = timeLimited(1, (isHostile) => (seen.push(1), isHostile ? spin() : seen.length), { strategy });
-    expect(await keepsWorker(() => rejection(limited(true)))).toBe(true);
-    expect(await limited(false)).toBe(1);
+    const work = (isHostile) => {
+      seen.push(1);
+      if (!isHostile) return [seen.length, process.env.LEAK];
+      process.env.LEAK = 'leak';
+      spin();
+    };
+    const limited = timeLimited(1, work, { strategy });
+    const stopAndLook = async () => {
+      await rejection(limited(true));
+      expect(await limited(false)).toEqual([1, undefined]);
+    };
+    expect(await keepsWorker(stopAndLook)).toBe(true);
   });
 
   test('an abort keeps the worker, and so does leaving a timeoutEach', async () => {

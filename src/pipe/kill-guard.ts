@@ -49,6 +49,12 @@ export function haltIfDoomed(words: Int32Array): void {
   for (;;) if (Atomics.wait(words, Word.Guard, DOOMED, HALT_MS) === 'timed-out') reallyExit.call(process, 1);
 }
 
+/** For a thread that is about to be killed. It returns only if there is a hazard, which takes the event loop to wind down. */
+export function awaitDoom(words: Int32Array): void {
+  while (Atomics.wait(words, Word.Guard, 0, HALT_MS) !== 'not-equal');
+  haltIfDoomed(words);
+}
+
 /** For a thread whose event loop has emptied, and which so has no job left, whatever was counted. */
 export function halt(words: Int32Array): void {
   Atomics.store(words, Word.Guard, DOOMED);

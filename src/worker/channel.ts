@@ -25,6 +25,8 @@ export interface Channel {
   reply(reply: Reply, movable: ArrayBuffer[]): void;
   /** Called when a call that had to wait for the event loop has ended. */
   resume(): void;
+  /** Runs nothing more, if it can help that, until the caller has killed it. The caller may be too busy to do so at once. */
+  standStill(): void;
   /** Ends the worker, with its `exit` handlers, or gives a borrowed thread back. */
   close(): void;
 }

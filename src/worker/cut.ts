@@ -77,8 +77,9 @@ function emptyAsyncStack(): void {
 }
 
 /** Returns whether the termination may follow. */
-function prepareCut(): boolean {
+function prepareCut(afterwards: () => void): boolean {
   if (process.hasUncaughtExceptionCaptureCallback() || inspectorRefusal()) return false;
+  detached(() => nextTick(afterwards));
   emptyAsyncStack();
   return true;
 }
@@ -86,8 +87,11 @@ function prepareCut(): boolean {
 /** V8 acts on this at the next call or loop. If one came before an interrupt has returned, only that would end. */
 const terminate = (): void => void post('Runtime.terminateExecution');
 
-/** Gives the function that the caller's interrupts call, with the number of a call. `isRunning` tells whether that is still on. */
-export function cutter(isRunning: (call: number) => boolean): (call: number) => void {
+/**
+ * Gives the function that the caller's interrupts call, with the number of a call. `isRunning` tells whether that is still on.
+ * `wasCut` is called before the event loop goes on.
+ */
+export function cutter(isRunning: (call: number) => boolean, wasCut: (call: number) => void): (call: number) => void {
   let probe = { call: 0, isQueued: false };
 
   // An endless chain of microtasks is mostly caught between two of them, which looks just like an idle thread. But an idle
@@ -97,7 +101,7 @@ export function cutter(isRunning: (call: number) => boolean): (call: number) => 
     probe = { call, isQueued: true };
     void resolved.then(() => {
       probe.isQueued = false;
-      if (isSecond && isRunning(call) && prepareCut()) terminate();
+      if (isSecond && isRunning(call) && prepareCut(() => wasCut(call))) terminate();
     });
   }
 
@@ -105,7 +109,7 @@ export function cutter(isRunning: (call: number) => boolean): (call: number) => 
     if (isSafeToCut(callSites(Infinity, interrupted)?.slice(1) ?? [])) {
       // The cut drops it.
       probe.isQueued = false;
-      return prepareCut();
+      return prepareCut(() => wasCut(call));
     }
     if (!probe.isQueued) queueProbe(call);
     return false;

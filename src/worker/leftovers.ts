@@ -10,7 +10,6 @@ interface Timer {
 
 const later = setTimeout;
 const turn = setImmediate;
-const { nextTick } = process;
 const loaded = (process as unknown as { moduleLoadList: string[] }).moduleLoadList;
 
 let own: string[] = [];
@@ -62,6 +61,8 @@ export function watchAtomicWaits(): void {
     },
   });
 }
+
+export const hasAtomicWaits = (): boolean => Boolean(atomicWaits?.size);
 
 /** Node's own timers, such as those that keep the connections of `fetch`, run none of the block's code. */
 function isCalledByNode(callee: () => unknown): boolean {
@@ -124,15 +125,4 @@ export function findHiddenWork(channel: Channel, done: (found: boolean) => void)
     timer.refresh();
   }, 1).unref();
   process.on('beforeExit', empty);
-}
-
-/**
- * Tells whether a block that has been stopped has left nothing behind. A handle that is closing gets its turn first. On a busy
- * machine a hidden job may be seen where there is none, so that look is repeated until the caller gives up.
- */
-export function awaitQuiet(channel: Channel, done: (isQuiet: boolean) => void, mayWait = true): void {
-  const leftovers = atomicWaits?.size ? 'callbacks' : findLeftovers();
-  if (leftovers === 'none') findHiddenWork(channel, (found) => (found ? awaitQuiet(channel, done) : done(true)));
-  else if (leftovers === 'io' && mayWait) turn(() => turn(() => nextTick(awaitQuiet, channel, done, false)));
-  else done(false);
 }

@@ -124,6 +124,10 @@ export class ProcessChannel implements Channel {
 
   resume(): void {}
 
+  standStill(): void {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+  }
+
   close(): void {
     process.exit();
   }

@@ -16,16 +16,10 @@ import { installChecks, isAutomatic } from './auto-check.ts';
 import { cutter } from './cut.ts';
 import { RunningCall } from './running-call.ts';
 import { refuseInput } from './input.ts';
-import {
-  awaitQuiet,
-  findHiddenWork,
-  findLeftovers,
-  markOwnResources,
-  watchAtomicWaits,
-  watchTimers,
-} from './leftovers.ts';
+import { findHiddenWork, findLeftovers, markOwnResources, watchAtomicWaits, watchTimers } from './leftovers.ts';
 import type { Channel } from './channel.ts';
 import { Loader } from './loader.ts';
+import { awaitQuiet } from './quiet.ts';
 import { Remotes } from './remotes.ts';
 import {
   installGlobals,
@@ -56,6 +50,9 @@ export class Session {
   readonly #completion: Completion;
   readonly #undo: (() => unknown)[];
   #call: RunningCall | undefined;
+  /** The numbers of the last call that was cut off, and of the last from which it has begun to recover. */
+  #cutCall = 0;
+  #recoveryCall = 0;
   #nextFilter: CheckpointFilter | undefined;
   /** As it was before the call. Packages change it for a moment, and put it back in a `finally`. */
   #stackTraceLimit = Error.stackTraceLimit;
@@ -73,7 +70,13 @@ export class Session {
       exit: (code: number) => this.#die(exitError(code)),
     };
     this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
-    const interrupted = cutter((call) => call === this.calls && this.#call !== undefined);
+    const interrupted = cutter(
+      (call) => call === this.calls && this.#call !== undefined,
+      (call) => {
+        this.#cutCall = call;
+        this.#recoverIfCut();
+      },
+    );
     Object.defineProperty(globalThis, Symbol.for(CUT_KEY), { value: interrupted, configurable: true });
     this.#undo.push(() => Reflect.deleteProperty(globalThis, Symbol.for(CUT_KEY)));
     for (const [event, guard] of Object.entries(guards)) {
@@ -143,6 +146,7 @@ export class Session {
       (loaded) => {
         call.begin(this.#loader.install(request, loaded));
         this.hasAwaited ||= call.state === 'waiting';
+        this.#recoverIfCut();
       },
       (cause) => {
         const value = takeTouch() ?? asCaptureError(cause, 'the block could not be rebuilt in the worker', 'block');
@@ -159,11 +163,19 @@ export class Session {
     else if (this.state === 'draining') this.#watchLeftovers();
   };
 
+  /** If it waited for the caller's note, the event loop might first wake the block. */
+  #recoverIfCut(): void {
+    if (this.#cutCall === this.calls && !this.isInBlock) this.#recover();
+  }
+
   /** The block is not running, or this would not be. A process may even have finished the call, not knowing that it was stopped. */
   #recover(): void {
+    if (this.#recoveryCall === this.calls) return;
+    this.#recoveryCall = this.calls;
     const report = (isClean: boolean): void => {
       this.#channel.send({ type: 'recovered', isClean });
       if (isClean) this.#channel.resume();
+      else this.#channel.standStill();
     };
     this.#call?.abandon();
     if (this.state === 'dead') return report(false);
@@ -171,6 +183,7 @@ export class Session {
     awaitQuiet(this.#channel, (isQuiet) => {
       if (!isQuiet || this.state !== 'stopped') return report(false);
       Reflect.set(Error, 'stackTraceLimit', this.#stackTraceLimit);
+      restoreEnvironment();
       this.#loader.restore();
       this.state = 'idle';
       report(true);

@@ -13,7 +13,7 @@ import {
   type ThreadPlug,
 } from '../pipe/mailbox.ts';
 import type { NoteFromWorker, Reply } from '../pipe/messages.ts';
-import { nesting } from '../pipe/kill-guard.ts';
+import { awaitDoom, nesting } from '../pipe/kill-guard.ts';
 import { Ring } from '../pipe/ring.ts';
 import { Spinner } from '../pipe/spinner.ts';
 import type { Tape } from '../pipe/tape.ts';
@@ -134,6 +134,10 @@ export class ThreadChannel implements Channel {
 
   resume(): void {
     nextTick(this.#serve);
+  }
+
+  standStill(): void {
+    awaitDoom(this.#words);
   }
 
   close(): void {

@@ -21,6 +21,7 @@ const mute: Channel = {
   finish: () => true,
   reply() {},
   resume() {},
+  standStill() {},
   close() {},
 };
 
