@@ -171,6 +171,20 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     expect(outcome).toEqual({ notes: [6765], isKept: true });
   });
 
+  test('a throw that only ends a task in the background comes again, so the block still cleans up', async () => {
+    const outcome = await expire(async (note) => {
+      const beat = setInterval(() => Promise.resolve().then(() => fib(3)), 2);
+      try {
+        for (;;) await sleep(1000 * LIMIT + 300);
+      } catch (error) {
+        note(error instanceof TimeoutError);
+      } finally {
+        clearInterval(beat);
+      }
+    });
+    expect(outcome).toEqual({ notes: [true], isKept: true });
+  });
+
   const swallowing = () => {
     try {
       spin();

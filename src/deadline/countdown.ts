@@ -193,6 +193,12 @@ export class Countdown {
     throw asChosenError(late.#ownError({}), late.options);
   }
 
+  /** Lets an automatic checkpoint throw this expiry, or that of a countdown around it, once more. */
+  forgetThrow(): void {
+    this.#hasThrown = false;
+    this.parent?.forgetThrow();
+  }
+
   timeoutError(details: TimeoutDetails = {}): TimeoutError {
     return this.owner.#ownError(details);
   }

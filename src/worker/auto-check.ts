@@ -103,6 +103,13 @@ export function noteLimit(): void {
   controls![Control.Due] = Due.Yes;
 }
 
+/** The throw has only ended a task that nothing awaits, so the block's next step gets another. */
+export function throwAgain(countdown: Countdown): void {
+  countdown.forgetThrow();
+  stepsLeft = 0;
+  noteLimit();
+}
+
 export function noteOwnDeadline(): void {
   hasOwnDeadlines = true;
   stepsLeft = stride = 1;

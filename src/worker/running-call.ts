@@ -8,7 +8,7 @@ import { Aftermath, Mode, Plain, Status, type Request } from '../pipe/messages.t
 import { takeTouch } from '../pipe/stand-in.ts';
 import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
-import { noteLimit, noteOwnDeadline, switchChecks } from './auto-check.ts';
+import { noteLimit, noteOwnDeadline, switchChecks, throwAgain } from './auto-check.ts';
 import { runCuttably } from './cut.ts';
 import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
 import { announceSize, type Channel } from './channel.ts';
@@ -79,6 +79,10 @@ export class RunningCall {
 
   deadlineMoved(): void {
     this.#countdown?.parent!.moved();
+  }
+
+  throwAgain(): void {
+    throwAgain(this.#countdown!);
   }
 
   begin(installed: Installed): void {

@@ -66,7 +66,8 @@ export class Session {
     setDisabled(false);
     const guards = {
       uncaughtException: (error: unknown) => this.#crash('an uncaught error', error),
-      unhandledRejection: (error: unknown) => this.#crash('an unhandled rejection', error),
+      unhandledRejection: (error: unknown) =>
+        this.#isAutomaticExpiry(error) ? this.#call!.throwAgain() : this.#crash('an unhandled rejection', error),
       exit: (code: number) => this.#die(exitError(code)),
     };
     this.#undo = [watchTimers(), refuseInput(channel.sharesMemory), relayOutput((output) => channel.send(output))];
@@ -229,10 +230,13 @@ export class Session {
     this.#channel.send({ type: 'ready', heapLimit });
   }
 
+  #isAutomaticExpiry(error: unknown): boolean {
+    return isAutomatic(error) && this.#call?.isLate === true;
+  }
+
   #crash(what: string, error: unknown): void {
     // `autoCheck` may throw in a timer's callback, where nothing can catch it.
-    if (isAutomatic(error) && this.#call?.isLate)
-      this.#call.reply({ status: Status.Late, value: undefined }, Aftermath.Dead);
+    if (this.#isAutomaticExpiry(error)) this.#call!.reply({ status: Status.Late, value: undefined }, Aftermath.Dead);
     else this.#die(crashError(what, error));
   }
 
