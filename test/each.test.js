@@ -15,7 +15,7 @@ import { withDeadline } from 'hardstop';
 import { fromPool } from 'hardstop/piscina';
 import { Piscina } from 'piscina';
 import { afterAll, describe, expect, test } from 'vitest';
-import { Flag, LONG, never, rejection, spin, until } from './support/blocks.js';
+import { busyFor, Flag, LONG, never, rejection, spin, until } from './support/blocks.js';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 
@@ -206,6 +206,23 @@ describe.each(['thread', 'process'])('in a %s', (isolation) => {
     await strategy.close();
   });
 
+  test('more streams than the pool has places can be read in step, or one inside another', async () => {
+    const strategy = createPool({ isolation, maxWorkers: 1 });
+    const open = (length) => timeoutEach(LONG, () => count(length), { strategy });
+    const streams = [open(1500), open(1500), open(1500)];
+    for (let value = 0; value <= 1500; value++) {
+      const results = await Promise.all(streams.map((stream) => stream.next()));
+      expect(results).toEqual(Array(3).fill(value < 1500 ? { done: false, value } : { done: true }));
+    }
+    async function nest() {
+      let sum = 0;
+      for await (const n of open(1500)) if (n % 500 === 0) for await (const inner of open(3)) sum += inner;
+      return sum;
+    }
+    expect(await Promise.all([nest(), nest(), nest()])).toEqual([9, 9, 9]);
+    await strategy.close();
+  });
+
   test('a value that cannot be copied, or that follows a refusal, fails the iteration', async () => {
     const pending = never();
     const blocks = [
@@ -248,6 +265,37 @@ test('a changed object is copied at each yield, and a buffer can be moved', asyn
     }),
   );
   expect([values.slice(0, 2), values[2].length, emptied.value]).toEqual([[{ score: 1 }, { score: 2 }], 100_000, 1]);
+});
+
+test('streams that could only go on with ever more workers are refused, and the others lose nothing', async () => {
+  const strategy = createPool({ maxWorkers: 1 });
+  const streams = Array.from({ length: 11 }, () => timeoutEach(LONG, () => count(1500), { strategy }));
+  const firsts = await Promise.allSettled(streams.map((stream) => stream.next()));
+  const refusals = firsts.flatMap(({ reason }) => reason ?? []);
+  expect(refusals.map(({ code }) => code)).toEqual(['ERR_POOL_FULL', 'ERR_POOL_FULL']);
+  expect(refusals[0].message).toMatch(/9 timeoutEach blocks .* raise maxWorkers/);
+  const rests = await Promise.all(streams.filter((_, at) => firsts[at].value).map(collect));
+  expect(rests).toEqual(Array(9).fill({ values: [...count(1500)].slice(1) }));
+  await strategy.close();
+});
+
+test("a process's limit is not charged while the caller is too busy to take its values", async () => {
+  const strategy = createPool({ isolation: 'process', maxWorkers: 1 });
+  for (const [length, size] of [
+    [30, 100_000],
+    [900, 10],
+  ]) {
+    function* texts() {
+      for (let n = 0; n < length; n++) yield 'x'.repeat(size);
+    }
+    let taken = 0;
+    for await (const text of timeoutEach(1, texts, { strategy })) {
+      if (taken++ === 0) busyFor(1500);
+      expect(text.length).toBe(size);
+    }
+    expect(taken).toBe(length);
+  }
+  await strategy.close();
 });
 
 test('return() ends a next() that is waiting', async () => {

@@ -33,6 +33,8 @@ export const Control = {
   AwaitsReminder: 2,
   /** In a process, the number of the call that they are for. */
   Call: 3,
+  /** A process sets it as it asks for a receipt, and the caller clears it once it has read all before that. */
+  AwaitsReceipt: 4,
 } as const;
 
 /** `Perhaps`: the block has opened deadlines of its own, of which the caller knows nothing. */
@@ -155,7 +157,7 @@ export type NoteFromWorker =
 
 /** Between processes, these say what threads read from shared memory. Each message carries its sender's clock. */
 export type FrameFromChild = (NoteFromWorker | Reply | Progress | { type: 'yield'; tape: Tape }) & { at: number };
-export type Progress = { type: 'clock'; ranMs: number; isPaused: boolean } | { type: 'finished' };
+export type Progress = { type: 'clock'; ranMs: number; isPaused: boolean } | { type: 'finished' } | { type: 'receipt' };
 export type FrameToChild = (NoteToWorker | Request) & { at: number };
 
 /** A supervisor sends these to the host and its workers alike. Workers ignore them: they end when their host does. */

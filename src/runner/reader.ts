@@ -16,6 +16,10 @@ export class Reader {
     this.#arrived = arrived;
   }
 
+  get taken(): number {
+    return this.#taken;
+  }
+
   get waiting(): number {
     return this.#added - this.#taken;
   }

@@ -18,8 +18,8 @@ export interface Channel {
   start(at: number): boolean;
   /** The block's clock stands still, or runs on, at `ranMs`. */
   setClock(ranMs: number, isPaused: boolean): void;
-  /** Sends the value with this number, counted from 0. */
-  yield(count: number, tape: Tape, movable: ArrayBuffer[]): void;
+  /** Sends the value with this number, counted from 0. If it must wait for the caller, it has `pause` stop the block's clock. */
+  yield(count: number, tape: Tape, movable: ArrayBuffer[], pause: () => () => void): void;
   /** The block has ended. Returns false if the caller has stopped the call first. */
   finish(): boolean;
   reply(reply: Reply, movable: ArrayBuffer[]): void;

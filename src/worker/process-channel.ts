@@ -20,6 +20,19 @@ import type { Channel } from './channel.ts';
 import { Session } from './session.ts';
 import { killOwnGroup } from './watchdog.ts';
 
+/** Linux gives such a pipe 128 KB. It counts each write's bookkeeping too, and may round its size up. */
+const PIPE_ROOM = 112 * 1024;
+const BYTES_A_WRITE = 900;
+
+/** Blocks until it is written: what has been sent survives a kill, and a full pipe holds the block back. */
+function writeFrame(frame: Buffer): void {
+  try {
+    for (let sent = 0; sent < frame.length;) sent += writeSync(ChildFd.Out, frame, sent);
+  } catch {
+    killOwnGroup();
+  }
+}
+
 /** V8 is in no hurry to free dead buffers, and one call's garbage must not count against the next. */
 function memoryTidier(memoryMb: number): () => void {
   let tidy = process.memoryUsage.rss();
@@ -47,12 +60,14 @@ export class ProcessChannel implements Channel {
   readonly sharesMemory = false;
   /** The least that any message has taken, by the two clocks. It errs on the late side, so nothing expires early. */
   clockShift = Infinity;
-  readonly controls = new Int32Array(new SharedArrayBuffer(16));
+  readonly controls = new Int32Array(new SharedArrayBuffer(4 * Object.keys(Control).length));
   readonly #busy = new Int32Array(new SharedArrayBuffer(4));
   readonly #moved = new Float64Array(new SharedArrayBuffer(16));
   readonly #tidyMemory: (() => void) | undefined;
   #input: Socket | undefined;
   #calls = 0;
+  /** What the values that were yielded since the last receipt may take up in the pipe. */
+  #unreadBytes = 0;
   #endsAt = Infinity;
 
   constructor(memoryMb: number | undefined) {
@@ -107,8 +122,18 @@ export class ProcessChannel implements Channel {
     this.#write({ type: 'clock', ranMs, isPaused, at: now() });
   }
 
-  yield(_count: number, tape: Tape): void {
-    this.#write({ type: 'yield', tape, at: now() });
+  /** A write to a full pipe gives no warning, and its wait would be charged to the block. So it waits before the pipe can be full. */
+  yield(count: number, tape: Tape, _movable: ArrayBuffer[], pause: () => () => void): void {
+    const frame = toFrame({ type: 'yield', tape, at: now() } satisfies FrameFromChild);
+    this.#unreadBytes = (count === 0 ? 0 : this.#unreadBytes) + 2 * frame.length + BYTES_A_WRITE;
+    if (this.#unreadBytes < PIPE_ROOM) return writeFrame(frame);
+    const resume = pause();
+    this.controls[Control.AwaitsReceipt] = 1;
+    writeFrame(frame);
+    this.#write({ type: 'receipt', at: now() });
+    Atomics.wait(this.controls, Control.AwaitsReceipt, 1, this.endsAt - now());
+    this.#unreadBytes = 0;
+    resume();
   }
 
   finish(): boolean {
@@ -137,13 +162,7 @@ export class ProcessChannel implements Channel {
     Atomics.notify(this.#busy, 0);
   }
 
-  /** Blocks until it is written: what has been sent survives a kill, and a full pipe holds the block back. */
   #write(message: FrameFromChild): void {
-    const frame = toFrame(message);
-    try {
-      for (let sent = 0; sent < frame.length;) sent += writeSync(ChildFd.Out, frame, sent);
-    } catch {
-      killOwnGroup();
-    }
+    writeFrame(toFrame(message));
   }
 }

@@ -54,7 +54,7 @@ export class Yields {
     if (touched) throw touched;
     const { tape, movable } = packValue(value, YIELDED, this.#installed, this.#channel.sharesMemory);
     announceSize(this.#channel, tape);
-    this.#channel.yield(this.#count++, tape, movable);
+    this.#channel.yield(this.#count++, tape, movable, this.#pause);
   }
 
   /** Returns false if the reader has left, or the deadline has passed meanwhile. */

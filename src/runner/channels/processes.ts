@@ -8,6 +8,7 @@ import { PROCESS_MARK, processBoot, workerDepth } from '../../pipe/boot.ts';
 import { readFrames, readLines, toFrame, toLine } from '../../pipe/frames.ts';
 import {
   ChildFd,
+  Control,
   type FrameFromChild,
   type NoteToWorker,
   type Progress,
@@ -195,6 +196,7 @@ class ProcessChannel implements Channel {
   #receive(frame: FrameFromChild): void {
     this.clockShift = Math.min(this.clockShift, now() - frame.at);
     if (frame.type === 'clock') this.#clock = frame;
+    else if (frame.type === 'receipt') this.control(Control.AwaitsReceipt, 0);
     else if (frame.type === 'size') this.#listener.note(frame);
     else if (frame.type !== 'finished') this.#inbox.push(frame);
     else if (this.#call === 'sent') this.#call = 'finished';

@@ -7,6 +7,7 @@ import type { PooledWorker, WorkerOwner, WorkerState } from './pooled-worker.ts'
 import type { Isolation, WorkerSettings } from '../channels/channel.ts';
 import { closedError, requireNode, startError } from './pool-errors.ts';
 import { Queue } from './queue.ts';
+import { ReaderJam } from './reader-jam.ts';
 import { RecentWork } from './recent-work.ts';
 import { Roster, type RosterSettings } from './roster.ts';
 import { PoolAttempt, type AttemptOwner } from './pool-attempt.ts';
@@ -30,6 +31,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
   readonly #roster: Roster;
   readonly #queued = new Queue<PoolAttempt>();
   readonly #admitted = new Queue<PoolAttempt>();
+  readonly #jam: ReaderJam;
   readonly #recent = new RecentWork();
   /** Each is asked after every change, until it returns true. */
   #waiters: ((failure?: WorkerError) => boolean)[] = [];
@@ -44,6 +46,7 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
     this.name = isolation.name;
     this.canBlock = isolation.sharesMemory && !isolation.isBorrowed;
     this.#roster = new Roster(this, settings);
+    this.#jam = new ReaderJam(this.#queued, this.#roster.workers, settings.maxWorkers, () => this.balance());
   }
 
   get stats(): { workers: number; busy: number; queued: number } {
@@ -112,18 +115,15 @@ export class Pool implements Engine, WorkerOwner, AttemptOwner {
       worker.take(this.#admitted.remove(this.#admitted.first), busy + 1 < usableCores());
     }
     if (this.#admitted.size > roster.coming + roster.idle.length) this.#startForWaiting();
+    if (this.#taken === 0) this.#jam.reset();
     roster.limitDraining();
     if (!this.#closed && !this.isolation.isBorrowed) roster.keepSpares(this.#taken);
     else if (this.#admitted.size === 0) roster.retireUnneeded();
     if (this.#waiters.length > 0) this.#waiters = this.#waiters.filter((isDone) => !isDone());
   }
 
-  /** If every block waits for its reader, those readers may be waiting for queued calls. So one at a time gets an extra place. */
   #admitPastReaders(): boolean {
-    if (!this.#queued.first || this.#admitted.size > 0) return false;
-    for (const worker of this.#roster.workers) if (worker.state === 'busy' && !worker.awaitsReader) return false;
-    let attempt: PoolAttempt | undefined = this.#queued.first;
-    while (attempt?.plan.reader) attempt = attempt.next;
+    const attempt = this.#admitted.size === 0 ? this.#jam.pick() : undefined;
     if (attempt) this.admit(this.#queued.remove(attempt));
     return attempt !== undefined;
   }

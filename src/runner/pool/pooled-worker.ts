@@ -21,6 +21,7 @@ import type { Tape } from '../../pipe/tape.ts';
 import { Completion, supplyFor } from '../../rebuild/completion.ts';
 import { Unpacking } from '../../rebuild/unpack.ts';
 import type { Snapshot } from '../payload.ts';
+import type { Reader } from '../reader.ts';
 import type { Isolation, Channel, ChannelListener, WorkerSettings } from '../channels/channel.ts';
 import { KeptTapes } from './kept-tapes.ts';
 import { warnIfUncapped } from '../channels/memory-cap.ts';
@@ -91,8 +92,12 @@ export class PooledWorker implements ChannelListener {
     );
   }
 
+  get reader(): Reader | undefined {
+    return this.#attempt?.plan.reader;
+  }
+
   get awaitsReader(): boolean {
-    return this.#attempt?.plan.reader?.isFull ?? false;
+    return this.reader?.isFull ?? false;
   }
 
   get mayBeCut(): boolean {

@@ -31,10 +31,10 @@ export function verdictAt(time: number, plan: CallPlan, channel: Channel, { sent
     // The block cannot be due sooner than a whole limit from now.
     return time < endsAt ? Math.min(time + Math.max(firstLookMs(plan), 1), endsAt) : 'stop the block';
   }
-  const limitAt = isPaused ? Math.max(startedAt + limitMs, time + PAUSED_LOOK_MS) : startedAt + limitMs;
-  const dueAt = Math.min(limitAt, endsAt);
-  if (autoCheck && toldAt === undefined) return time < dueAt ? dueAt : 'tell the block';
+  const earliestLook = isPaused ? Math.min(time + PAUSED_LOOK_MS, endsAt) : time;
+  const dueAt = Math.min(startedAt + limitMs, endsAt);
+  if (autoCheck && toldAt === undefined) return time < dueAt ? Math.max(dueAt, earliestLook) : 'tell the block';
   // If this thread was busy at the limit, the block has heard of it only later.
   const stopAt = (toldAt ?? dueAt) + graceMs;
-  return time < stopAt ? stopAt : 'stop the block';
+  return time < stopAt ? Math.max(stopAt, earliestLook) : 'stop the block';
 }
