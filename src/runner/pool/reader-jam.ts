@@ -1,5 +1,5 @@
 // If every block waits for its reader, those readers may be waiting for queued calls. So those get extra places, one at a time.
-import { chores, type Alarm } from '../../base/alarms.ts';
+import { chores } from '../../base/alarms.ts';
 import { WorkerError } from '../../base/errors.ts';
 import type { PoolAttempt } from './pool-attempt.ts';
 import type { PooledWorker } from './pooled-worker.ts';
@@ -18,7 +18,9 @@ export class ReaderJam {
   readonly #balance: () => void;
   #extraStreams = 0;
   #stalls = 0;
-  #alarm: Alarm | undefined;
+  /** How many values each reader had taken at the last look. */
+  #progress = '';
+  #isWatching = false;
 
   constructor(queued: Queue<PoolAttempt>, workers: ReadonlySet<PooledWorker>, maxWorkers: number, balance: () => void) {
     this.#queued = queued;
@@ -36,7 +38,7 @@ export class ReaderJam {
     if (attempt) return attempt;
     // The latest is the likeliest to have been opened by one of those readers.
     if (blocks < this.#maxWorkers + this.#extraStreams) return this.#queued.last;
-    this.#alarm ??= this.#watch();
+    if (!this.#isWatching) this.#watch();
     return undefined;
   }
 
@@ -57,17 +59,21 @@ export class ReaderJam {
     return count;
   }
 
-  #progress(): string {
-    return [...this.#workers].flatMap(({ reader }) => reader?.taken ?? []).join();
+  /** Returns whether anything has been read since the last look. */
+  #look(): boolean {
+    const before = this.#progress;
+    this.#progress = [...this.#workers].flatMap(({ reader }) => reader?.taken ?? []).join();
+    if (this.#progress !== before) this.#stalls = 0;
+    return this.#progress !== before;
   }
 
-  #watch(): Alarm {
-    const before = this.#progress();
-    return chores.after(STALL_MS, () => {
-      this.#alarm = undefined;
+  #watch(): void {
+    this.#isWatching = true;
+    this.#look();
+    chores.after(STALL_MS, () => {
+      this.#isWatching = false;
       const blocks = this.#countJammed();
-      if (blocks > 0 && this.#progress() === before) this.#stalled(blocks);
-      else this.#stalls = 0;
+      if (!this.#look() && blocks > 0) this.#stalled(blocks);
       this.#balance();
     });
   }
