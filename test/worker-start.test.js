@@ -62,3 +62,16 @@ test("the debugger is switched on once, for a closure of a package's and for tha
   const seen = await program(source, { 'node_modules/till/index.js': till });
   expect(seen).toMatchObject({ answer: ['north1', 6], debuggers: 1 });
 });
+
+test("a call that copies objects loads none of Node's large lazy modules, on either side", async () => {
+  const program = `
+    import { timeout } from 'hardstop';
+    const loaded = () => process.moduleLoadList.filter((name) => /undici|readablestream/.test(name));
+    const settings = { depth: 1 };
+    await timeout(60, () => ({ settings }));
+    const sides = [loaded(), await timeout(60, loaded)];
+    const [Form, Stream] = [FormData, ReadableStream];
+    sides.push(await timeout(60, () => [Form === FormData, Stream === ReadableStream]));
+    console.log(JSON.stringify(sides));`;
+  expect(await resultOf(program)).toEqual([[], [], [true, true]]);
+});

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { ownNames } from '../base/made.ts';
+import { learn } from '../base/learning.ts';
 import { isObject } from '../base/checks.ts';
 import { ownValue, type OwnKey } from '../base/objects.ts';
 import { nodeModule } from '../inspect/modules.ts';
@@ -26,14 +27,27 @@ const ENUMERABLE_GLOBALS = new Set(
 /** Globals that Node gives through getters that load nothing. */
 const CHEAP_GETTERS = new Set(['Buffer', 'process', 'performance']);
 
+/**
+ * From Node 22, even asking for the descriptor of one of these globals loads its modules, which takes a tenth of a second in all.
+ * Until such a module has been loaded, no value can be one of them.
+ */
+const LAZY_GLOBALS: [names: RegExp, load: RegExp][] = [
+  [/^(FormData|Headers|Request|Response|WebSocket|EventSource|(Message|Close|Error)Event)$/, /undici/],
+  [/Stream/, /webstreams\/(read|writ)ablestream/],
+  [/Crypto/, /Binding crypto/],
+];
+
+const isUnloaded = (name: string): boolean =>
+  LAZY_GLOBALS.some(([names, load]) => names.test(name) && !loaded.some((each) => load.test(each)));
+
 /** Whether the application has added this global, so that a worker lacks it. */
 export function isAddedGlobal(name: string): boolean {
   if (ENUMERABLE_GLOBALS.has(name)) return false;
-  const descriptor = Object.getOwnPropertyDescriptor(globalThis, name);
-  if (!descriptor) return false;
-  if (!isStandardGlobalName(name)) return true;
+  if (!isStandardGlobalName(name)) return Object.hasOwn(globalThis, name);
+  if (!Object.prototype.propertyIsEnumerable.call(globalThis, name)) return false;
+  const descriptor = Object.getOwnPropertyDescriptor(globalThis, name)!;
   // A test runner copies Node's globals into its own realm, where some turn enumerable.
-  return descriptor.enumerable! && 'value' in descriptor && (realms![1] === globalThis || !(name in realms![1]!));
+  return 'value' in descriptor && (realms![1] === globalThis || !(name in realms![1]!));
 }
 
 let added: { count: number; keys: OwnKey[] } = { count: -1, keys: [] };
@@ -54,6 +68,7 @@ export function addedGlobals(): OwnKey[] {
 
 let realms: object[] | undefined;
 let loaded: string[];
+let hasLoadedGlobals = false;
 let loadsSeen = 0;
 let loadsExplored = -1;
 const roots: Find[] = [];
@@ -71,30 +86,33 @@ function addRoot(value: unknown, reference: Reference): void {
   roots.push({ value, reference, depth: 0 });
 }
 
-function addGlobals(): void {
+function addGlobals(mayLoad = false): void {
   const global = rootReference({ from: 'global', module: '' });
   for (const realm of new Set(realms)) {
     addReference(realm, global);
     for (const name of Object.getOwnPropertyNames(realm)) {
       if (!isStandardGlobalName(name) || isAddedGlobal(name) || name === 'global' || name === 'globalThis') continue;
+      if (!mayLoad && isUnloaded(name)) continue;
       addRoot(CHEAP_GETTERS.has(name) ? Reflect.get(realm, name) : ownValue(realm, name), stepFrom(global, name));
     }
   }
 }
 
+function indexGlobals(): void {
+  realms = [globalThis, mainGlobal()];
+  loaded = (mainGlobal().process as unknown as { moduleLoadList: string[] }).moduleLoadList;
+  addGlobals();
+  addRoot(intrinsics(), rootReference({ from: 'intrinsic', module: '' }));
+  addReference(process.env, stepFrom(stepFrom(rootReference({ from: 'global', module: '' }), 'process'), 'env'));
+  const own = rootReference({ from: 'own', module: '' });
+  explore([{ value: ownNames, reference: own, depth: 0 }], {
+    follows: (_find, _key, descriptor) => 'value' in descriptor,
+  });
+}
+
 /** Cheap enough for every call: gives references to the globals and to each built-in module that is loaded. */
 export function indexBuiltinRoots(): void {
-  if (!realms) {
-    realms = [globalThis, mainGlobal()];
-    loaded = (mainGlobal().process as unknown as { moduleLoadList: string[] }).moduleLoadList;
-    addGlobals();
-    addRoot(intrinsics(), rootReference({ from: 'intrinsic', module: '' }));
-    addReference(process.env, stepFrom(stepFrom(rootReference({ from: 'global', module: '' }), 'process'), 'env'));
-    const own = rootReference({ from: 'own', module: '' });
-    explore([{ value: ownNames, reference: own, depth: 0 }], {
-      follows: (_find, _key, descriptor) => 'value' in descriptor,
-    });
-  }
+  if (!realms) learn(indexGlobals);
   for (; loadsSeen < loaded.length; loadsSeen++) {
     const module = loaded[loadsSeen]!.replace('NativeModule ', 'node:');
     if (nodeModule().isBuiltin(module))
@@ -106,6 +124,11 @@ export function indexBuiltinRoots(): void {
 export function indexBuiltins(): boolean {
   indexBuiltinRoots();
   if (loadsExplored === loaded.length) return false;
+  learn(exploreBuiltins);
+  return true;
+}
+
+function exploreBuiltins(): void {
   // Some globals appear only once they have been read.
   addGlobals();
   if (loaded.includes('NativeModule internal/crypto/webcrypto')) {
@@ -124,11 +147,12 @@ export function indexBuiltins(): boolean {
     onNew: noteAccessors,
   });
   loadsExplored = loaded.length;
-  return true;
 }
 
-/** The same for their accessors, and their members under symbols, which few programs take off them. */
+/** The last resort: their accessors, their members under symbols, and globals that this version of Node keeps in some other module. */
 export function indexBuiltinAccessors(): void {
+  if (!hasLoadedGlobals) addGlobals(true);
+  hasLoadedGlobals = true;
   for (const object of withUnindexedAccessors.splice(0)) {
     const reference = referenceTo(object)!;
     for (const key of Reflect.ownKeys(object)) {
