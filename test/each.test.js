@@ -298,6 +298,23 @@ test("a process's limit is not charged while the caller is too busy to take its 
   await strategy.close();
 });
 
+test.each(['thread', 'process'])(
+  'what a %s learns once, to copy a value, is not charged to the block',
+  async (isolation) => {
+    const strategy = createPool({ isolation, maxWorkers: 1 });
+    async function* first() {
+      const { default: Decimal } = await import('decimal.js');
+      const { elapsed } = Deadline.current;
+      const startedAt = performance.now();
+      yield new Decimal(1);
+      yield { chargedMs: 1000 * (Deadline.current.elapsed - elapsed), passedMs: performance.now() - startedAt };
+    }
+    const { values } = await collect(timeoutEach(LONG, first, { strategy }));
+    expect(values[1].chargedMs).toBeLessThan(values[1].passedMs - 5);
+    await strategy.close();
+  },
+);
+
 test('return() ends a next() that is waiting', async () => {
   const iterator = timeoutEach(LONG, () => (spin(), count()));
   const waiting = iterator.next();

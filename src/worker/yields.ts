@@ -1,5 +1,6 @@
 // Runs a `timeoutEach` block's generator, and sends each value as it comes.
 import { iteratorOf } from '../base/checks.ts';
+import { pausingToLearn } from '../base/learning.ts';
 import { now } from '../base/time.ts';
 import { Control, COUNT_MASK, MOST_AHEAD, NO_MORE } from '../pipe/messages.ts';
 import { takeTouch } from '../pipe/stand-in.ts';
@@ -52,7 +53,9 @@ export class Yields {
     // The block may have caught the error of a stand-in, but what it yields after that is void.
     const touched = takeTouch();
     if (touched) throw touched;
-    const { tape, movable } = packValue(value, YIELDED, this.#installed, this.#channel.sharesMemory);
+    const { tape, movable } = pausingToLearn(this.#pause, () =>
+      packValue(value, YIELDED, this.#installed, this.#channel.sharesMemory),
+    );
     announceSize(this.#channel, tape);
     this.#channel.yield(this.#count++, tape, movable, this.#pause);
   }
