@@ -2,6 +2,7 @@ import { configure, createPool, timeout, timeoutSync, withDeadline } from 'hards
 import { collectEvents } from 'hardstop/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { Flag, LONG, rejection, spin, until } from './support/blocks.js';
+import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
 import { listen } from './support/http.js';
 
@@ -128,6 +129,18 @@ test('a worker whose leftovers end is used again; one whose leftovers go on is k
   await until(() => events.some(({ state, reason }) => state === 'killed' && reason === 'leftovers'));
   events.stop();
   expect(pool.stats.busy).toBe(0);
+});
+
+test('a block that has left a file being read has its worker set aside', async () => {
+  const program = `${PRELUDE}
+    const strategy = h.createPool({ maxWorkers: 1, spareWorkers: 0 });
+    execSync('mkfifo slow');
+    const leave = () => void fs.readFile('slow', () => {});
+    const workerOf = (block) => h.timeout(60, () => (block?.(), process.getBuiltinModule('node:worker_threads').threadId), { strategy });
+    const ids = [await workerOf(leave), await workerOf()];
+    fs.writeFileSync('slow', '');
+    print(new Set(ids).size);`;
+  expect(await resultOf(program)).toBe(2);
 });
 
 test('a finished fetch does not cost a worker', async () => {

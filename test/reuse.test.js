@@ -1,12 +1,14 @@
 // Stopping a block and keeping its worker, and stopping a whole pool.
 import { AsyncLocalStorage, AsyncResource, createHook } from 'node:async_hooks';
 import { pbkdf2, pbkdf2Sync } from 'node:crypto';
+import { once } from 'node:events';
 import { readFile } from 'node:fs/promises';
+import { connect, createServer } from 'node:net';
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { createPool, Deadline, remote, timeLimited, timeout, timeoutEach, timeoutSync } from 'hardstop';
 import { TimeoutError, tryTimeout, withDeadline } from 'hardstop';
 import lodash from 'lodash';
-import { afterAll, describe, expect, test } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { Flag, identity, LONG, never, rejection, spin } from './support/blocks.js';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf } from './support/scripts.js';
@@ -62,6 +64,12 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
     ["is in a timer's callback", () => new Promise(() => setTimeout(spin))],
     ['has left a tick that spins', () => (process.nextTick(spin), spin())],
     ['is in a native call', () => pbkdf2Sync('a', 'b', 5e6, 64, 'sha512')],
+    [
+      'reads files without end',
+      async () => {
+        for (;;) await readFile('package.json');
+      },
+    ],
   ])('a block that %s has its worker replaced', async (_what, block) => {
     expect(await keepsWorker(() => expire(block), 1)).toBe(false);
   });
@@ -97,6 +105,46 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
       Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2000);
       print(fs.existsSync('woke'));`;
     expect(await resultOf(program)).toBe(false);
+  });
+
+  describe('with a connection from setup', () => {
+    /** `heard` is told of each question. Only Bob's is answered, and so is any that came before it on the same connection. */
+    async function connectedPool(heard) {
+      const server = createServer((socket) => {
+        const questions = [];
+        socket.on('error', () => {}).setEncoding('utf8');
+        socket.on('data', (question) => {
+          heard?.(questions.push(question));
+          if (question === 'bob') socket.write(`to ${questions[0]}`);
+        });
+      });
+      const { port } = await once(server.listen(0, '127.0.0.1'), 'listening').then(() => server.address());
+      const setup = () => once((process.connection = connect(port, '127.0.0.1').setEncoding('utf8')), 'connect');
+      const pool = createPool({ isolation, reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0, setup });
+      onTestFinished(() => pool.close({ force: true }).then(() => void server.close()));
+      return pool;
+    }
+    const ask = (question) => (process.connection.write(question), once(process.connection, 'data'));
+
+    test.each([
+      ['waits for an answer', () => ask('alice')],
+      ['has asked, and is cut off', () => (ask('alice'), spin())],
+    ])('a block that %s leaves that answer to no other call', async (_what, block) => {
+      const controller = new AbortController();
+      const strategy = await connectedPool(() => controller.abort());
+      await rejection(timeout(LONG, block, { strategy, signal: controller.signal }));
+      expect(await timeout(LONG, () => ask('bob'), { strategy })).toEqual(['to bob']);
+    });
+
+    test('a block that only computes still keeps its worker', async () => {
+      const strategy = await connectedPool();
+      const ids = [];
+      for (let round = 0; round < 5; round++) {
+        await rejection(timeout(LIMIT, spin, { strategy }));
+        ids.push(await timeout(LONG, identity, { strategy }));
+      }
+      expect(new Set(ids).size).toBeLessThan(5);
+    });
   });
 
   test("the block's microtasks never run", async () => {

@@ -1,6 +1,6 @@
 // Timers and handles that a block leaves behind would run during another call, and could stall it or make it fail.
 import { callSites } from '../base/stacks.ts';
-import { countHolds } from '../base/time.ts';
+import { Context, countHolds } from '../base/time.ts';
 import type { Channel } from './channel.ts';
 
 interface Timer {
@@ -12,11 +12,16 @@ const later = setTimeout;
 const turn = setImmediate;
 const loaded = (process as unknown as { moduleLoadList: string[] }).moduleLoadList;
 
+/** In Node 26, `readFile` and `writeFile` are jobs that nothing lists. */
+const FS_HIDES_JOBS = parseInt(process.versions.node) > 24;
+
 let own: string[] = [];
 let loadsSeen = 0;
 let usesThreadPool = false;
 let before: string[] = [];
 let holdsBefore = 0;
+let idAtStart = 0;
+let startedWork: boolean | undefined;
 let unreferenced: Timer[] = [];
 let atomicWaits: Set<object> | undefined;
 
@@ -78,14 +83,40 @@ export function markResources(): void {
   atomicWaits?.clear();
 }
 
+/** Each timer, tick, request and job takes the next of these. */
+const takeAsyncId = (): number => new Context().asyncId();
+
+export function markBlockStart(): void {
+  idAtStart = takeAsyncId();
+  startedWork = undefined;
+}
+
+/** It has returned, or is being cut off. */
+export function markBlockEnd(): void {
+  startedWork ??= takeAsyncId() > idAtStart + 1;
+}
+
+/** Whether the block may have done more than compute. One that has not ended is waiting for something. */
+export const mayHaveStartedWork = (): boolean => startedWork ?? true;
+
+/** Each type is taken out once for each time that it is in `others`. */
+function without(types: string[], others: string[]): string[] {
+  const left = [...types];
+  for (const type of others) if (left.includes(type)) left.splice(left.indexOf(type), 1);
+  return left;
+}
+
+/** Whether `setup` or a package keeps something open, such as a connection. */
+export const hasLastingResources = (): boolean => without(before, own).length > 0;
+
 /** What has been opened since the mark, and is still open. `'io'` may be only a request or a handle that is closing. */
 export function findLeftovers(): 'none' | 'io' | 'callbacks' {
   if (countHolds() > holdsBefore || unreferenced.some(isPending)) return 'callbacks';
   const open = process.getActiveResourcesInfo();
   if (open.length === before.length && open.every((type, index) => type === before[index])) return 'none';
-  for (const type of before) if (open.includes(type)) open.splice(open.indexOf(type), 1);
-  if (open.length === 0) return 'none';
-  return open.includes('Timeout') || open.includes('Immediate') ? 'callbacks' : 'io';
+  const opened = without(open, before);
+  if (opened.length === 0) return 'none';
+  return opened.includes('Timeout') || opened.includes('Immediate') ? 'callbacks' : 'io';
 }
 
 /** Notes what the worker itself keeps open. */
@@ -101,13 +132,13 @@ export function noteAddon(): void {
 export function mayHideWork(): boolean {
   for (; loadsSeen < loaded.length; loadsSeen++)
     usesThreadPool ||= /^Internal Binding (crypto|zlib)$/.test(loaded[loadsSeen]!);
-  return usesThreadPool;
+  return usesThreadPool || (FS_HIDES_JOBS && mayHaveStartedWork());
 }
 
 /** Such a job shows only in that it keeps the event loop alive. So the worker lets go of the loop, and sees if it empties. */
 export function findHiddenWork(channel: Channel, done: (found: boolean) => void): void {
-  // What `setup` or a package keeps open would look the same.
-  const canTell = mayHideWork() && before.every((type) => own.includes(type)) && channel.holdLoop(false);
+  // A lasting resource would look the same.
+  const canTell = mayHideWork() && !hasLastingResources() && channel.holdLoop(false);
   if (!canTell) return done(false);
   const end = (found: boolean): void => {
     clearTimeout(timer);

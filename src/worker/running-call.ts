@@ -10,7 +10,14 @@ import { renewFactories } from '../rebuild/functions.ts';
 import { packAnswer, type Answer } from './answer.ts';
 import { noteLimit, noteOwnDeadline, switchChecks, throwAgain } from './auto-check.ts';
 import { runCuttably } from './cut.ts';
-import { findHiddenWork, findLeftovers, markResources, mayHideWork } from './leftovers.ts';
+import {
+  findHiddenWork,
+  findLeftovers,
+  markBlockEnd,
+  markBlockStart,
+  markResources,
+  mayHideWork,
+} from './leftovers.ts';
 import { announceSize, type Channel } from './channel.ts';
 import type { Installed } from './loader.ts';
 import { forgetLastMatch, restoreEnvironment } from './surroundings.ts';
@@ -150,6 +157,7 @@ export class RunningCall {
   }
 
   #run(installed: Installed): void {
+    markBlockStart();
     try {
       const isGenerator = this.#request.mode & Mode.Each;
       const yields = isGenerator ? new Yields(installed, this.#channel, () => this.#pause()) : undefined;
@@ -205,6 +213,7 @@ export class RunningCall {
   #conclude(): void {
     if (this.state === 'ended') return;
     this.#finishedAt ||= now();
+    markBlockEnd();
     const leftovers = findLeftovers();
     if (this.state !== 'closing' && this.#finishedAt + SECOND_LOOK_MS < this.#dueAt && leftovers === 'io') {
       // The request that woke the block is still listed, and a handle takes a turn to close.
