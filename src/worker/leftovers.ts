@@ -91,9 +91,9 @@ export function markBlockStart(): void {
   startedWork = undefined;
 }
 
-/** It has returned, or is being cut off. */
+/** It has returned, or is being cut off. If a cut fails and this comes again, it counts as having started work. */
 export function markBlockEnd(): void {
-  startedWork ??= takeAsyncId() > idAtStart + 1;
+  startedWork ||= takeAsyncId() > idAtStart + 1;
 }
 
 /** Whether the block may have done more than compute. One that has not ended is waiting for something. */
