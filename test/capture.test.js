@@ -6,6 +6,7 @@ import { CaptureError, createPool, remote, timeLimited, timeout, timeoutSync, tr
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { classes } from './differential/language.js';
 import { LONG, never, rejection } from './support/blocks.js';
+import { PRELUDE } from './support/prelude.js';
 import { resultOf, root, runScript } from './support/scripts.js';
 
 const run = (block, options) => timeout(LONG, block, options);
@@ -35,6 +36,16 @@ describe('copies', () => {
     expect(await run(block, { strategy })).toEqual([10, 1, 'set', undefined, 'set', undefined]);
     expect([state.n, calls, process.env.HARDSTOP_LEAK]).toEqual([10, 0, undefined]);
   });
+
+  test.each(['navigator', 'localStorage', 'sessionStorage'])(
+    'include a polyfill of %s, which Node may lack',
+    async (name) => {
+      const program = `${PRELUDE}
+      Object.defineProperty(globalThis, '${name}', { value: { agent: 'ours' }, enumerable: true, configurable: true });
+      print(await h.timeout(60, () => ${name}.agent));`;
+      expect(await resultOf(program)).toBe('ours');
+    },
+  );
 
   test('are taken at the call, though it waits in the queue', async () => {
     const bytes = Buffer.alloc(10_000);

@@ -18,10 +18,10 @@ import {
   type Reference,
 } from './references.ts';
 
-/** Other standard globals are not enumerable, so one that is has been put there by the application. */
+/** Other standard globals are getters or not enumerable, so one that is neither has been put there by the application. */
 const ENUMERABLE_GLOBALS = new Set(
   `global setTimeout clearTimeout setInterval clearInterval setImmediate clearImmediate queueMicrotask structuredClone atob btoa
-   performance fetch crypto navigator localStorage sessionStorage console process Buffer`.split(/\s+/),
+   performance fetch crypto console process Buffer`.split(/\s+/),
 );
 
 /** Globals that Node gives through getters that load nothing. */
