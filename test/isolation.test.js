@@ -1,7 +1,7 @@
 // What each mode can and cannot stop or survive: the table in docs/isolation.md.
 import { existsSync, readFileSync } from 'node:fs';
-import { timeout } from 'hardstop';
-import { describe, expect, test } from 'vitest';
+import { createPool, timeout } from 'hardstop';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { LONG, until } from './support/blocks.js';
 import { PRELUDE } from './support/prelude.js';
 import { resultOf, runScript } from './support/scripts.js';
@@ -145,6 +145,15 @@ describe('threads', () => {
 });
 
 describe('processes', () => {
+  test("performance's clock counts from the host's start, and its origin says so", async () => {
+    const hostAge = performance.now();
+    const strategy = createPool({ isolation: 'process' });
+    onTestFinished(() => strategy.close());
+    const clock = await timeout(LONG, () => ({ now: performance.now(), origin: performance.timeOrigin }), { strategy });
+    expect(clock.now).toBeGreaterThan(hostAge);
+    expect(Math.abs(clock.origin - performance.timeOrigin)).toBeLessThan(hostAge);
+  });
+
   onLinux.each([
     ['is in a native call', "pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512')"],
     ['is in execSync', "execSync('sleep 3600')"],

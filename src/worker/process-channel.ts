@@ -76,6 +76,8 @@ export class ProcessChannel implements Channel {
     const session = new Session(this);
     // A time that the block has captured must mean the same here.
     performance.now = () => now() - this.clockShift;
+    const { timeOrigin } = performance;
+    Object.defineProperty(performance, 'timeOrigin', { get: () => timeOrigin + this.clockShift, configurable: true });
     const boot: Boot = { role: 'watchdog', memoryMb, busy: this.#busy, moved: this.#moved, controls: this.controls };
     // Without this process's preloads, which are for blocks.
     const options = { eval: true, workerData: { source: workerSource, boot }, execArgv: [], env: {} };
