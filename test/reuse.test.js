@@ -129,15 +129,37 @@ describe.each(['thread', 'process'])('reuseAfterTimeout in a %s', (isolation) =>
     test.each([
       ['waits for an answer', () => ask('alice')],
       ['has asked, and is cut off', () => (ask('alice'), spin())],
+      ['has only written, which Node does at once', () => (process.connection.write('alice'), spin())],
     ])('a block that %s leaves that answer to no other call', async (_what, block) => {
       const controller = new AbortController();
       const strategy = await connectedPool(() => controller.abort());
       await rejection(timeout(LONG, block, { strategy, signal: controller.signal }));
       expect(await timeout(LONG, () => ask('bob'), { strategy })).toEqual(['to bob']);
     });
+  });
+
+  describe('with an unreferenced timer from setup', () => {
+    /** Its timer wakes those who wait, once the gate is open. */
+    function batchingPool() {
+      function setup() {
+        const batch = (process.batch = { isOpen: false, waiting: [] });
+        setInterval(() => batch.isOpen && batch.waiting.splice(0).forEach((wake) => wake()), 5).unref();
+      }
+      const pool = createPool({ isolation, reuseAfterTimeout: true, maxWorkers: 1, spareWorkers: 0, setup });
+      onTestFinished(() => pool.close({ force: true }));
+      return pool;
+    }
+    const nextBatch = () => new Promise((resolve) => process.batch.waiting.push(resolve));
+
+    test('a block that waits for it is not woken in the next call', async () => {
+      const strategy = batchingPool();
+      await rejection(timeout(LIMIT, () => nextBatch().then(() => (process.ranLate = true)), { strategy }));
+      const next = () => ((process.batch.isOpen = true), nextBatch().then(() => process.ranLate));
+      expect(await timeout(LONG, next, { strategy })).toBeUndefined();
+    });
 
     test('a block that only computes still keeps its worker', async () => {
-      const strategy = await connectedPool();
+      const strategy = batchingPool();
       const ids = [];
       for (let round = 0; round < 5; round++) {
         await rejection(timeout(LIMIT, spin, { strategy }));

@@ -6,7 +6,7 @@ import { callSites, WORKER_SCRIPT } from '../base/stacks.ts';
 import { Context, detached } from '../base/time.ts';
 import { inspectorRefusal, post } from '../inspect/session.ts';
 import { guardInterrupt } from '../pipe/kill-guard.ts';
-import { markBlockEnd } from './leftovers.ts';
+import { markingBlockEnd } from './leftovers.ts';
 import { runTicks } from './ticks.ts';
 
 const nodeModules = (names: string): Set<string> => new Set(names.split(/\s+/).map((name) => `node:${name}`));
@@ -79,11 +79,13 @@ function emptyAsyncStack(): void {
 
 /** Returns whether the termination may follow. */
 function prepareCut(afterwards: () => void): boolean {
-  if (process.hasUncaughtExceptionCaptureCallback() || inspectorRefusal()) return false;
-  markBlockEnd();
-  detached(() => nextTick(afterwards));
-  emptyAsyncStack();
-  return true;
+  if (process.hasUncaughtExceptionCaptureCallback()) return false;
+  return markingBlockEnd(() => {
+    if (inspectorRefusal()) return false;
+    detached(() => nextTick(afterwards));
+    emptyAsyncStack();
+    return true;
+  });
 }
 
 /** V8 acts on this at the next call or loop. If one came before an interrupt has returned, only that would end. */

@@ -20,9 +20,10 @@ let loadsSeen = 0;
 let usesThreadPool = false;
 let before: string[] = [];
 let holdsBefore = 0;
-let idAtStart = 0;
+let lastOwnId = 0;
 let startedWork: boolean | undefined;
 let unreferenced: Timer[] = [];
+let unreferencedBefore: Timer[] = [];
 let atomicWaits: Set<object> | undefined;
 
 /** Node lists only the timers that keep the process alive, so the others are noted as they are let go. Returns its undo. */
@@ -79,7 +80,8 @@ const isPending = (timer: Timer): boolean => !timer._destroyed;
 export function markResources(): void {
   before = process.getActiveResourcesInfo();
   holdsBefore = countHolds();
-  if (unreferenced.length > 0) unreferenced = [];
+  if (unreferenced.length > 0)
+    unreferencedBefore = [...unreferencedBefore, ...unreferenced.splice(0)].filter(isPending);
   atomicWaits?.clear();
 }
 
@@ -87,17 +89,25 @@ export function markResources(): void {
 const takeAsyncId = (): number => new Context().asyncId();
 
 export function markBlockStart(): void {
-  idAtStart = takeAsyncId();
+  lastOwnId = takeAsyncId();
   startedWork = undefined;
 }
 
-/** It has returned, or is being cut off. If a cut fails and this comes again, it counts as having started work. */
+/** It has returned, or is being cut off. */
 export function markBlockEnd(): void {
-  startedWork ||= takeAsyncId() > idAtStart + 1;
+  startedWork ||= takeAsyncId() > lastOwnId + 1;
+}
+
+/** A cut often takes several tries on a busy machine. What the earlier ones start must not count as the block's work. */
+export function markingBlockEnd<T>(tryCut: () => T): T {
+  markBlockEnd();
+  const result = tryCut();
+  lastOwnId = takeAsyncId();
+  return result;
 }
 
 /** Whether the block may have done more than compute. One that has not ended is waiting for something. */
-export const mayHaveStartedWork = (): boolean => startedWork ?? true;
+const mayHaveStartedWork = (): boolean => startedWork ?? true;
 
 /** Each type is taken out once for each time that it is in `others`. */
 function without(types: string[], others: string[]): string[] {
@@ -107,7 +117,14 @@ function without(types: string[], others: string[]): string[] {
 }
 
 /** Whether `setup` or a package keeps something open, such as a connection. */
-export const hasLastingResources = (): boolean => without(before, own).length > 0;
+const hasLastingResources = (): boolean => without(before, own).length > 0;
+
+/**
+ * Whether what `setup` or a package keeps may owe the block an answer. A write to a connection or a port leaves no trace, so any
+ * of those may. Many packages keep an unreferenced timer, which therefore counts only if the block did more than compute.
+ */
+export const mayBeOwedAnswer = (): boolean =>
+  hasLastingResources() || (mayHaveStartedWork() && unreferencedBefore.some(isPending));
 
 /** What has been opened since the mark, and is still open. `'io'` may be only a request or a handle that is closing. */
 export function findLeftovers(): 'none' | 'io' | 'callbacks' {

@@ -3,7 +3,7 @@
 import { asyncWrapProviders, createHook, executionAsyncResource } from 'node:async_hooks';
 import { ChildFd } from '../pipe/messages.ts';
 import type { Channel } from './channel.ts';
-import { findHiddenWork, findLeftovers, hasAtomicWaits, hasLastingResources, mayHaveStartedWork } from './leftovers.ts';
+import { findHiddenWork, findLeftovers, hasAtomicWaits, mayBeOwedAnswer } from './leftovers.ts';
 
 const turn = setImmediate;
 const { nextTick } = process;
@@ -43,8 +43,7 @@ export function awaitQuiet(channel: Channel, done: (isQuiet: boolean) => void): 
     else end(false);
   }
 
-  // A connection may bring the block's answer at any time, and hides its jobs.
-  if (hasLastingResources() && mayHaveStartedWork()) return done(false);
+  if (mayBeOwedAnswer()) return done(false);
   look(true);
   if (!isOver) hook.enable();
 }
