@@ -37,15 +37,23 @@ describe('copies', () => {
     expect([state.n, calls, process.env.HARDSTOP_LEAK]).toEqual([10, 0, undefined]);
   });
 
-  test.each(['navigator', 'localStorage', 'sessionStorage'])(
-    'include a polyfill of %s, which Node may lack',
-    async (name) => {
-      const program = `${PRELUDE}
-      Object.defineProperty(globalThis, '${name}', { value: { agent: 'ours' }, enumerable: true, configurable: true });
+  test.each([
+    ['navigator', 'value: polyfill'],
+    ['navigator', 'get: () => polyfill'],
+    ['localStorage', 'value: polyfill'],
+    ['sessionStorage', 'get: () => polyfill'],
+  ])('include a %s that the application defined with { %s }', async (name, how) => {
+    const program = `${PRELUDE}
+      const polyfill = { agent: 'ours' };
+      Object.defineProperty(globalThis, '${name}', { ${how}, enumerable: true, configurable: true });
       print(await h.timeout(60, () => ${name}.agent));`;
-      expect(await resultOf(program)).toBe('ours');
-    },
-  );
+    expect(await resultOf(program)).toBe('ours');
+  });
+
+  test("leave Node's own navigator alone", async () => {
+    const block = () => globalThis.navigator?.userAgent;
+    expect(await run(block)).toBe(block());
+  });
 
   test('are taken at the call, though it waits in the queue', async () => {
     const bytes = Buffer.alloc(10_000);

@@ -1,7 +1,18 @@
 import { Op } from '../pipe/tape.ts';
 import { WHOLE, type Use } from '../syntax/use.ts';
-import { isAddedGlobal } from '../packages/builtins.ts';
+import { siteOf } from '../closures/sites.ts';
+import { inspectorRefusal } from '../inspect/session.ts';
+import { isAddedGlobal, mayBeRunnersCopy } from '../packages/builtins.ts';
 import type { Writer } from './writer.ts';
+
+/** Some versions of Node have getters for these, and so do polyfills. */
+const BROWSER_STATE = new Set(['navigator', 'localStorage', 'sessionStorage']);
+
+function isApplications(name: string): boolean {
+  const getter = BROWSER_STATE.has(name) && Object.getOwnPropertyDescriptor(globalThis, name)?.get;
+  if (!getter) return isAddedGlobal(name);
+  return !mayBeRunnersCopy(name) && !inspectorRefusal() && !siteOf(getter)?.isNodes;
+}
 
 /** The globals that the application added, as far as copied code names them. */
 export class Globals {
@@ -21,12 +32,12 @@ export class Globals {
     if (name === 'globalThis' || name === 'global') return this.reach(use);
     if (name === 'process') writer.requires.usesEnvironment = true;
     if (writer.recorder) this.#named.set(name, (this.#named.get(name) ?? new Set()).add(use));
-    if (isAddedGlobal(name)) this.#write(name, use);
+    if (isApplications(name)) this.#write(name, use);
   }
 
   /** Globals are put in place for each call, so those that kept code names are looked for again. */
   repeat(kept: Globals): void {
-    for (const [name, uses] of kept.#named) if (isAddedGlobal(name)) for (const use of uses) this.#write(name, use);
+    for (const [name, uses] of kept.#named) if (isApplications(name)) for (const use of uses) this.#write(name, use);
     for (const use of kept.#reached) this.reach(use);
     if (kept.#isWatched) this.watch();
   }

@@ -45,10 +45,11 @@ export function isAddedGlobal(name: string): boolean {
   if (ENUMERABLE_GLOBALS.has(name)) return false;
   if (!isStandardGlobalName(name)) return Object.hasOwn(globalThis, name);
   if (!Object.prototype.propertyIsEnumerable.call(globalThis, name)) return false;
-  const descriptor = Object.getOwnPropertyDescriptor(globalThis, name)!;
-  // A test runner copies Node's globals into its own realm, where some turn enumerable.
-  return 'value' in descriptor && (realms![1] === globalThis || !(name in realms![1]!));
+  return 'value' in Object.getOwnPropertyDescriptor(globalThis, name)! && !mayBeRunnersCopy(name);
 }
+
+/** A test runner copies Node's globals into its own realm, where some turn enumerable, and some get a getter of the runner's. */
+export const mayBeRunnersCopy = (name: string): boolean => realms![1] !== globalThis && name in realms![1]!;
 
 let added: { count: number; keys: OwnKey[] } = { count: -1, keys: [] };
 
