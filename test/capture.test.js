@@ -119,6 +119,28 @@ describe('results', () => {
     expect([tally.add('x').total, tally.get('x'), guarded.reveal()]).toEqual([2, 2, 'kept']);
   });
 
+  test.each(['thread', 'process'])(
+    "are refused, as captured values are, if a package's field initialiser needs its base's constructor (%s)",
+    async (strategy) => {
+      const files = {
+        'node_modules/sized/index.js': `
+          class Base { constructor() { this.options = { size: 1 }; } }
+          exports.Sized = class Sized extends Base {
+            #size = this.options.size;
+            constructor() { super(); }
+            size() { return this.#size; }
+          };`,
+      };
+      const program = `${PRELUDE}
+        import { Sized } from 'sized';
+        const sized = new Sized();
+        const call = (block) => h.timeout(60, block, { strategy: '${strategy}' }).catch(String);
+        print([await call(() => sized.size()), await call(() => new Sized()), await call(() => new Sized().size()), new Sized().size()]);`;
+      const refusal = expect.stringMatching(/^CaptureError: an instance of Sized cannot be copied/);
+      expect(await resultOf(program, { files })).toEqual([refusal, refusal, 1, 1]);
+    },
+  );
+
   test("may be Node's own records of files", async () => {
     const [stats, [entry]] = await run(() => [statSync(root), readdirSync(`${root}/.ci`, { withFileTypes: true })]);
     expect([stats.isDirectory(), stats.mtime > 0, entry.name, entry.isFile()]).toEqual([true, true, 'run', true]);

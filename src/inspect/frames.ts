@@ -83,7 +83,17 @@ function pauseIn<T>(
   let hasArrived = !target;
   let found: Found<T>;
   let steps = 0;
+  // A step over code that throws ends at the next handler. Beyond our evaluation, a termination would take the whole stack.
+  let hasLeft = false;
+  function callWithin(): void {
+    try {
+      call();
+    } finally {
+      hasLeft = true;
+    }
+  }
   onPause = (frame) => {
+    if (hasLeft) return void post('Debugger.resume');
     let step: string | undefined;
     try {
       const place = placeOf(frame.functionLocation);
@@ -102,7 +112,7 @@ function pauseIn<T>(
   };
   post('Debugger.setSkipAllPauses', { skip: false });
   try {
-    withBreakpoint(target ? call : fn, undefined, () => guardPauses(() => callTerminably(call)));
+    withBreakpoint(target ? call : fn, undefined, () => guardPauses(() => callTerminably(callWithin)));
   } finally {
     onPause = undefined;
     post('Debugger.setSkipAllPauses', { skip: true });
