@@ -119,15 +119,22 @@ describe('results', () => {
     expect([tally.add('x').total, tally.get('x'), guarded.reveal()]).toEqual([2, 2, 'kept']);
   });
 
-  test.each(['thread', 'process'])(
-    "are refused, as captured values are, if a package's field initialiser needs its base's constructor (%s)",
-    async (strategy) => {
+  test.each([
+    ["a field needs its base's constructor", 'thread', '#size = this.options.size; constructor() { super(); }'],
+    ["a field needs its base's constructor", 'process', '#size = this.options.size; constructor() { super(); }'],
+    [
+      'its arguments are checked first',
+      'thread',
+      '#size = 1; constructor(x) { if (x) throw new TypeError(); super(); }',
+    ],
+  ])(
+    "are refused, as captured values are, if a package's class has private fields and %s (%s)",
+    async (_why, strategy, members) => {
       const files = {
         'node_modules/sized/index.js': `
           class Base { constructor() { this.options = { size: 1 }; } }
           exports.Sized = class Sized extends Base {
-            #size = this.options.size;
-            constructor() { super(); }
+            ${members}
             size() { return this.#size; }
           };`,
       };

@@ -33,7 +33,7 @@ function construct(type: Class): object {
   try {
     made = analyse(sourceOf(type))!.class!.constructorActs ? constructUpToFields(type, run) : run();
   } catch {
-    // One of its field initialisers needs what the constructor of its base would have set.
+    // It checks its arguments first, or a field needs what the constructor of its base would have set.
   }
   if (!made) throw refusal(type);
   return made;
