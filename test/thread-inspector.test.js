@@ -90,6 +90,34 @@ test('nor is it held by a debugger that has attached to every thread, as an edit
   expect(await resultOf(PAUSING + steps, options)).toEqual([5, 5]);
 });
 
+test('an exit lets go of a thread that such a debugger holds just then', async () => {
+  // A field's initialiser runs before the pause. In a worker, this one tells the main thread, which exits once the pause is on.
+  const files = {
+    'node_modules/bank/index.js': `const { getEnvironmentData, isMainThread } = require('node:worker_threads');
+      const announce = (word) => isMainThread || (Atomics.store(word, 0, 1), Atomics.notify(word, 0));
+      exports.Account = class { #announced = announce(getEnvironmentData('word')); constructor() { this.balance = 5; } }`,
+  };
+  const program = `${PRELUDE}
+    import { Session } from 'node:inspector';
+    import { setEnvironmentData } from 'node:worker_threads';
+    import { Account } from 'bank';
+    const word = new Int32Array(new SharedArrayBuffer(4));
+    setEnvironmentData('word', word);
+    const editor = new Session();
+    editor.connect();
+    editor.post('NodeWorker.enable', { waitForDebuggerOnStart: false });
+    await h.timeout(60, () => 1);
+    const account = new Account();
+    h.timeout(60, () => account);
+    await Atomics.waitAsync(word, 0, 0).value;
+    Atomics.wait(word, 0, 1, 300);
+    print('exiting');
+    process.exit();`;
+  expect(await resultOf(program, { files, flags: ['--inspect=127.0.0.1:0'], allowStderr: true, limit: 15 })).toBe(
+    'exiting',
+  );
+});
+
 test.each(['production', 'test'])(
   'a thread that runs out of memory while its debugger is still on ends alone, under NODE_ENV=%s',
   async (NODE_ENV) => {

@@ -5,6 +5,7 @@ import { chores, type Alarm } from '../base/alarms.ts';
 import { noteEndingUntil } from '../base/ending-threads.ts';
 import { whilePausing } from '../base/pausing-threads.ts';
 import { detached } from '../base/time.ts';
+import { asBriefHazard } from '../pipe/kill-guard.ts';
 
 const LINGER_MS = 10_000;
 
@@ -59,7 +60,7 @@ function announce(pause: number): void {
 
 /** Does `work`, which may pause, so that no other thread's session can hold this one. */
 export function guardPauses(work: () => void): void {
-  if (!isMainThread) return whilePausing(work);
+  if (!isMainThread) return asBriefHazard(() => whilePausing(work));
   guard ??= startGuard();
   announce(++pauses);
   try {

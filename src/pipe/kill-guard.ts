@@ -1,11 +1,11 @@
 // There are moments at which terminating a thread aborts the whole process: while it loads an ES module synchronously (on Node
 // 20), while an interrupt prepares a cut, while it is inside a call to an addon, and while an addon has a job in the thread pool.
-// The thread counts these hazards in a shared word, and a kill waits for the count to reach zero. The call itself has been
-// rejected by then.
+// One that is terminated while an inspector session holds it paused never ends. The thread counts these hazards in a shared word,
+// and a kill waits for the count to reach zero. The call itself has been rejected by then.
 import { Word } from './mailbox.ts';
 
 /**
- * The word is the sum of these. `Brief` is a load or an interrupt. Calls to an addon cannot be seen, so `Addon` is counted once,
+ * The word is the sum of these. `Brief` is a load, a pause or an interrupt. Calls to an addon cannot be seen, so `Addon` is counted once,
  * from the first one's load until the thread has wound down. A thread's end is also that of the threads that it started, and of
  * their addons' jobs.
  */
@@ -77,6 +77,17 @@ export function enterHazard(words: Int32Array, hazard: number): void {
 export function leaveHazard(words: Int32Array, hazard: number): void {
   Atomics.sub(words, Word.Guard, hazard);
   haltIfDoomed(words);
+}
+
+/** A thread that is about to be terminated halts, and does not begin `work`. */
+export function asBriefHazard(work: () => void): void {
+  const [words] = nesting.guards;
+  if (words) enterHazard(words, Hazard.Brief);
+  try {
+    work();
+  } finally {
+    if (words) leaveHazard(words, Hazard.Brief);
+  }
 }
 
 /** For a thread that is in no call to an addon, and will make none. */

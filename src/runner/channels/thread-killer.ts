@@ -1,5 +1,6 @@
 // Ends a thread as soon as that cannot abort the process: see kill-guard.ts.
 import { chores } from '../../base/alarms.ts';
+import { isPausing } from '../../base/pausing-threads.ts';
 import { now } from '../../base/time.ts';
 import {
   Cut,
@@ -47,7 +48,7 @@ export class ThreadKiller {
     const givesUpAt = now() + EXIT_PATIENCE_MS;
     for (const killer of living) killer.#awaitCut();
     for (const killer of living) killer.#prepare(0);
-    for (const killer of living) while (!killer.#prepare(LOOK_MS) && now() < givesUpAt);
+    for (const killer of living) while (!killer.#prepare(LOOK_MS) && now() < givesUpAt) killer.#endPause();
   }
 
   constructor(words: Int32Array, askToWindDown: () => void) {
@@ -79,6 +80,11 @@ export class ThreadKiller {
   /** A termination that lands in the cut's interrupt is lost, and at exit there is no second one. The block would run for ever. */
   #awaitCut(): void {
     Atomics.wait(this.#words, Word.State, State.Stopped, this.#askedAt + CUT_PATIENCE_MS - now());
+  }
+
+  /** Chores let a held thread go on, and at exit there is no event loop to run them. */
+  #endPause(): void {
+    if (isPausing(Atomics.load(this.#words, Word.ThreadId))) chores.ringDue();
   }
 
   /** Returns whether the thread can be terminated, waiting up to `ms` for that. */
