@@ -279,6 +279,8 @@ describe('worker processes', () => {
   test.runIf(process.getuid?.() === 0)('give up root with the host, and can still be killed', async () => {
     const result = await resultOf(`${PRELUDE}
       process.execPath = ${JSON.stringify(copyNodeForAnyUser())};
+      // Some builds of Node read this file from their own folder, and do not start if they may not.
+      process.env.OPENSSL_CONF = '/dev/null';
       process.chdir('/');
       const strategy = h.createPool({ isolation: 'process' });
       const controller = new AbortController();
